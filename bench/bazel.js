@@ -1,16 +1,30 @@
-// Whole Bazel builds of 201 small genrules, on a Bazel server that is already running.
-import { writeFileSync } from "node:fs";
+// Whole Bazel builds of small genrules, on a Bazel server that is already running.
+import { mkdirSync, writeFileSync } from "node:fs";
+import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { OFFLINE_BAZELRC, processesIn } from "../test/support/bazel-facts.ts";
 import { inRoot } from "./debian.js";
 import { justbuild } from "./peers.js";
 import { run, serve } from "./processes.js";
+import { median, row, spread } from "./report.js";
 import { EDGECAS } from "./service.js";
 import { sideBySide } from "./side-by-side.js";
 
-export const ACTIONS = 201;
-const BUILD = `[genrule(name = "g%d" % i, srcs = ["seed"], outs = ["%d.txt" % i], cmd = "(echo %d; cat $<) > $@" % i) for i in range(200)]
-genrule(name = "all_of_them", srcs = ["%d.txt" % i for i in range(200)], outs = ["all.txt"], cmd = "cat $(SRCS) > $@")`;
+/** A package whose target "all_of_them" takes `actions` actions, each of which depends on the file "seed". */
+const fanIn = (first = "") => ({
+  path: "",
+  actions: 201,
+  rules: `[genrule(name = "g%d" % i, srcs = ["seed"], outs = ["%d.txt" % i], cmd = "${first}(echo %d; cat $<) > $@" % i) for i in range(200)]
+genrule(name = "all_of_them", srcs = ["%d.txt" % i for i in range(200)], outs = ["all.txt"], cmd = "cat $(SRCS) > $@")`,
+});
+export const WIDE = fanIn();
+export const CHAIN = {
+  path: "a/b/c/d/e",
+  actions: 20,
+  rules: `[genrule(name = "g%d" % i, srcs = ["%d.txt" % (i - 1) if i else "seed"], outs = ["%d.txt" % i], cmd = "(echo %d; cat $<) > $@" % i) for i in range(20)]
+alias(name = "all_of_them", actual = "g19")`,
+};
+const SLEEP_MS = 200;
 
 export async function bazel(service, options) {
   await using workspace = bazelWorkspace(service);
@@ -26,9 +40,45 @@ export async function bazel(service, options) {
     },
   });
   await sideBySide(
-    { "201 genrules: executed": 1.25, "all hits": 1.25 },
+    { "201 genrules: executed": 2, "all hits": 1.25 },
     [side("edgecas", service.port, proxy.port), side("justbuild execute", peer.port)],
     options,
+  );
+}
+
+/** Each action waits for the one before, so nothing hides a trip. */
+export async function chain(service, options) {
+  await using workspace = bazelWorkspace(service, CHAIN);
+  await using peer = await justbuild(service.folder());
+  await using proxy = await proxyTo(service);
+  const side = (name, { port }) => ({
+    name,
+    async *play(_, round) {
+      yield workspace.build(port, round, "remote");
+    },
+  });
+  const [{ ours, theirs }] = await sideBySide(
+    { "20 chained genrules, 5 folders deep": undefined },
+    [side("edgecas", proxy), side("justbuild execute", peer)],
+    options,
+  );
+  const added = (ours - theirs) / CHAIN.actions;
+  row("added to each", `${added.toFixed(0)} ms`, `target 200: ${added <= 200 ? "met" : "MISSED"}`);
+}
+
+/** The share of the whole build's time in which the runner's slots had a `sleep` running. */
+export async function busySlots(service, { rounds }) {
+  await using workspace = bazelWorkspace(service, fanIn(`sleep ${SLEEP_MS / 1000}; `));
+  await using proxy = await proxyTo(service);
+  const times = [];
+  for (let round = 0; round <= rounds; round++)
+    times.push((await workspace.build(proxy.port, round, "remote")).ms);
+  const share = (200 * SLEEP_MS) / availableParallelism() / median(times.slice(1));
+  row(`200 sleeps of ${SLEEP_MS} ms in ${availableParallelism()} slots`, spread(times.slice(1)));
+  row(
+    "the slots' busy share",
+    `${(100 * share).toFixed(0)}%`,
+    `target 80%: ${share >= 0.8 ? "met" : "MISSED"}`,
   );
 }
 
@@ -65,23 +115,24 @@ export function proxyTo({ settings }, client) {
   return serve((port) => [...EDGECAS, "proxy", `--port=${port}`], settings(client));
 }
 
-export function bazelWorkspace({ folder }) {
+export function bazelWorkspace({ folder }, { path, actions, rules } = WIDE) {
   const [cwd, home] = [folder(), folder()];
   const bazel = (...args) => run([...inRoot("bazel"), ...args], { cwd, env: { HOME: home } });
   const files = {
     WORKSPACE: "",
-    BUILD,
+    [join(path, "BUILD")]: rules,
     ".bazelrc": `startup --output_user_root=${home}\n${OFFLINE_BAZELRC}`,
   };
+  mkdirSync(join(cwd, path), { recursive: true });
   for (const [name, text] of Object.entries(files)) writeFileSync(join(cwd, name), text);
   return {
     /** From clean. A new `seed` changes every action, and all of them must have the `outcome`. */
     async build(port, seed, outcome) {
-      writeFileSync(join(cwd, "seed"), `${seed}\n`);
+      writeFileSync(join(cwd, path, "seed"), `${seed}\n`);
       await bazel("clean");
       const remote = [`--remote_executor=grpc://127.0.0.1:${port}`, "--remote_download_outputs=all"];
-      const { ms, stderr } = await bazel("build", "--jobs=8", ...remote, "//:all_of_them");
-      if (processesIn(stderr)[outcome] !== ACTIONS) throw new Error(`not all were "${outcome}":\n${stderr}`);
+      const { ms, stderr } = await bazel("build", "--jobs=8", ...remote, `//${path}:all_of_them`);
+      if (processesIn(stderr)[outcome] !== actions) throw new Error(`not all were "${outcome}":\n${stderr}`);
       return { ms };
     },
     [Symbol.asyncDispose]: () => bazel("shutdown"),

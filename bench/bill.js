@@ -1,7 +1,7 @@
 // Counts what a real Bazel build costs for each action, and scales that to teams.
 import { estimateBill } from "../src/model/bill.ts";
 import { addCounts, METRICS } from "../src/model/metrics.ts";
-import { ACTIONS, bazelWorkspace, proxyTo } from "./bazel.js";
+import { bazelWorkspace, proxyTo, WIDE } from "./bazel.js";
 import { localDatabase } from "./local-database.js";
 import { row } from "./report.js";
 
@@ -18,7 +18,7 @@ export async function bill(service) {
       await using proxy = await proxyTo(service);
       await workspace.build(proxy.port, seed, outcome);
     }
-    return scaled(addCounts(await countsOf(service), scaled(before, -1)), 1 / ACTIONS);
+    return scaled(addCounts(await countsOf(service), scaled(before, -1)), 1 / WIDE.actions);
   };
   await perAction("warm-up", "remote");
   const [executed, hit] = [await perAction("bill", "remote"), await perAction("bill", "remote cache hit")];

@@ -1,11 +1,12 @@
 // Runs the benchmarks that are named, or all of them. docs/benchmarks.md has the method and the figures.
 import { availableParallelism, cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
-import { bazel, distantBazel } from "./bazel.js";
+import { bazel, busySlots, chain, distantBazel } from "./bazel.js";
 import { bill } from "./bill.js";
 import { collection } from "./collection.js";
 import { execution } from "./execution.js";
 import { insertion, newFile } from "./large-files.js";
+import { latency } from "./latency.js";
 import { clientMemory, workerMemory } from "./memory.js";
 import { crowd, lookUps, requests } from "./requests.js";
 import { withService } from "./service.js";
@@ -13,7 +14,10 @@ import { manyFiles, nodeModules, smallFiles } from "./small-files.js";
 import { start } from "./start.js";
 import { tags } from "./tags.js";
 
+/** These are about the storage delays, and always have them. */
+const WITH_DELAYS = { latency, chain, slots: busySlots };
 const BENCHMARKS = {
+  ...WITH_DELAYS,
   "small-files": smallFiles,
   "small-files-distant": (service, options) => smallFiles(service, { ...options, distant: true }),
   "node-modules": nodeModules,
@@ -35,14 +39,14 @@ const BENCHMARKS = {
 };
 
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: "string", default: "5" }, gib: { type: "string" } },
+  options: { rounds: { type: "string", default: "5" }, gib: { type: "string" }, delays: { type: "boolean" } },
   allowPositionals: true,
 });
 const options = { rounds: Number(values.rounds), bytes: values.gib && Math.round(values.gib * 2 ** 30) };
 const sizesFit = options.rounds >= 1 && (options.bytes ?? 1) > 0;
 if (!sizesFit || positionals.some((name) => !Object.hasOwn(BENCHMARKS, name))) {
   console.error(
-    `usage: npm run bench -- [--rounds N] [--gib SIZE] [${Object.keys(BENCHMARKS).join(" | ")}]...`,
+    `usage: npm run bench -- [--rounds N] [--gib SIZE] [--delays] [${Object.keys(BENCHMARKS).join(" | ")}]...`,
   );
   process.exit(2);
 }
@@ -50,6 +54,7 @@ if (!sizesFit || positionals.some((name) => !Object.hasOwn(BENCHMARKS, name))) {
 const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
 console.log(`${availableParallelism()} cores of ${cpus()[0].model}, ${memory}, Node ${process.version}`);
 for (const name of positionals.length > 0 ? positionals : Object.keys(BENCHMARKS)) {
-  console.log(`\n${name}`);
-  await withService((service) => BENCHMARKS[name](service, options));
+  const delays = values.delays || Object.hasOwn(WITH_DELAYS, name);
+  console.log(`\n${name}${delays ? ", with storage delays" : ""}`);
+  await withService({ delays }, (service) => BENCHMARKS[name](service, options));
 }

@@ -7,7 +7,8 @@ import { freePort, run, serve } from "./processes.js";
 
 export const EDGECAS = [process.execPath, join(import.meta.dirname, "../bin/edgecas.js")];
 
-export async function withService(work) {
+/** With `delays`, its storage takes as long as Cloudflare's is assumed to. */
+export async function withService({ delays }, work) {
   const scratch = mkdtempSync(join(SCRATCH, "edgecas-bench-"));
   using cleanUp = new DisposableStack();
   cleanUp.defer(() => rmSync(scratch, { recursive: true, force: true }));
@@ -21,6 +22,7 @@ export async function withService(work) {
       EDGECAS_CACHE_DIR: folder(),
       EDGECAS_BWRAP: BWRAP,
       EDGECAS_INSPECTOR_PORT: String(inspectorPort),
+      EDGECAS_WORKER_WRAPPER: delays ? join(import.meta.dirname, "storage-delays.js") : "",
     },
   );
   while (!existsSync(infoFile)) await sleep(50);
@@ -40,7 +42,9 @@ export async function withService(work) {
       headers: { Authorization: `Bearer ${token}` },
     });
     if (!response.ok) throw new Error(await response.text());
-    return response.headers.get("Content-Type")?.includes("json") ? response.json() : response.text();
+    const type = response.headers.get("Content-Type") ?? "";
+    if (type.includes("octet-stream")) return Buffer.from(await response.arrayBuffer());
+    return type.includes("json") ? response.json() : response.text();
   };
   await work({ url, port: dev.port, token, state, inspectorPort, folder, settings, cli, call });
 }

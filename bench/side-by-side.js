@@ -6,7 +6,7 @@ import { median, mib, row, spread } from "./report.js";
  * Lets two sides take turns, and prints each step's ratio beside its target. A side is `{ name, port, play }`,
  * where `play(port, round)` yields a `run` result for each of `targets`.
  *
- * Round 0 warms up and is not timed. It goes through a relay that counts, which the near rounds then do without.
+ * It gives each step's two medians. Round 0 warms up and is not timed. It goes through a relay that counts, which the near rounds then do without.
  */
 export async function sideBySide(targets, sides, { rounds, distant = false }) {
   const results = sides.map(() => Object.keys(targets).map(() => ({ runs: [] })));
@@ -25,7 +25,7 @@ export async function sideBySide(targets, sides, { rounds, distant = false }) {
     }
   }
 
-  for (const [step, [label, target]] of Object.entries(targets).entries()) {
+  return Object.entries(targets).map(([label, target], step) => {
     const [ours, theirs] = results.map((side) => median(side[step].runs.map(({ ms }) => ms)));
     const verdict = target ? `target ${target}: ${ours / theirs <= target ? "met" : "MISSED"}` : "";
     row(label, `${(ours / theirs).toFixed(2)} times`, verdict);
@@ -39,7 +39,8 @@ export async function sideBySide(targets, sides, { rounds, distant = false }) {
         peak ? `peak ${mib(peak)}` : "",
       );
     }
-  }
+    return { ours, theirs };
+  });
 }
 
 /** One step must not pay for writing out the files of the one before. */

@@ -2,11 +2,12 @@
 import { spawnSync } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { type AddressInfo, createServer } from "node:net";
 import { join } from "node:path";
 import { convertV4MiniflareOptions, Miniflare, type V4WorkerOptions } from "miniflare";
+import { setting } from "../../client/folders.ts";
 import { errnoOf } from "../../client/local-files.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import { HOUR } from "../../model/units.ts";
@@ -47,10 +48,7 @@ async function startOnce(state: State, port: number, vars: Record<string, string
   const worker: V4WorkerOptions = {
     ...bindingsOf(builtConfig()),
     modulesRoot: DIST,
-    modules: WORKER_MODULES.map((name) => ({
-      type: name.endsWith(".wasm") ? "CompiledWasm" : "ESModule",
-      path: join(DIST, name),
-    })),
+    modules: workerModules(),
     serviceBindings: { ASSETS: { disk: { path: join(DIST, "assets") } } },
     r2Buckets: { BUCKET: { id: BUCKET, s3Credentials } },
     bindings: {
@@ -92,6 +90,20 @@ async function startOnce(state: State, port: number, vars: Record<string, string
     HOUR,
   );
   return { url: `http://${HOST}:${apiPort}`, stop: () => (clearInterval(cron), miniflare.dispose()) };
+}
+
+/** The benchmarks put a module of their own in front, which imports "./worker.js" and delays its storage. */
+function workerModules(): { type: "CompiledWasm" | "ESModule"; path: string; contents?: string }[] {
+  const wrapper = setting("EDGECAS_WORKER_WRAPPER");
+  const built = WORKER_MODULES.map((name) => ({
+    type: name.endsWith(".wasm") ? ("CompiledWasm" as const) : ("ESModule" as const),
+    path: join(DIST, name),
+  }));
+  if (wrapper === undefined) return built;
+  return [
+    { type: "ESModule", path: join(DIST, "wrapper.js"), contents: readFileSync(wrapper, "utf8") },
+    ...built,
+  ];
 }
 
 /** Finds a free port, or proves that `port` is one. */
