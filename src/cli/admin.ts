@@ -1,5 +1,4 @@
 /** What the commands share that need more of the client than the SDK exports. */
-import type { Command } from "commander";
 import type { AdminApi } from "../client/admin-api.ts";
 import type { Api } from "../client/api.ts";
 import type { NamesApi } from "../client/artifacts/names-api.ts";
@@ -16,15 +15,7 @@ export interface AdminContext {
   connection: Connection;
 }
 
-export function adminCommand(parent: Command, name: string, description: string): Command {
-  return parent
-    .command(name)
-    .description(description)
-    .option("--namespace <name>", "EDGECAS_NAMESPACE by default");
-}
-
 export async function withAdmin(
-  command: Command,
   work: (context: AdminContext) => Promise<void>,
   options: ClientOptions = {},
 ): Promise<void> {
@@ -34,8 +25,7 @@ export async function withAdmin(
     import("../client/connection.ts"),
     import("../client/settings.ts"),
   ]);
-  const { namespace } = command.opts<{ namespace?: string }>();
-  const settings = connectionSettings({ namespace, onWarning: warn, ...options });
+  const settings = connectionSettings({ onWarning: warn, ...options });
   const connection = new Connection(settings);
   await interruptible((signal) => {
     const api = new Api(connection, settings.namespace, signal);
@@ -48,17 +38,14 @@ export interface TransferContext extends AdminContext {
   names: NamesApi;
 }
 
-export async function withTransfer(
-  command: Command,
-  work: (context: TransferContext) => Promise<void>,
-): Promise<void> {
+export async function withTransfer(work: (context: TransferContext) => Promise<void>): Promise<void> {
   const [{ NamesApi }, { DiskCache }, { cacheSettings }] = await Promise.all([
     import("../client/artifacts/names-api.ts"),
     import("../client/cache/disk-cache.ts"),
     import("../client/settings.ts"),
   ]);
   const cache = new DiskCache(cacheSettings({ onWarning: warn }));
-  await withAdmin(command, (context) =>
+  await withAdmin((context) =>
     work({
       ...context,
       transfer: { api: context.api, cache, onProgress: progressDisplay() },

@@ -1,8 +1,8 @@
 /** Parsers for option values. */
 import { InvalidArgumentError } from "commander";
 import { messageOf } from "../model/errors.ts";
-import { type Name, parseName } from "../model/reference.ts";
-import { DAY, HOUR, MINUTE, parseSize, SECOND } from "../model/units.ts";
+import { parseName } from "../model/reference.ts";
+import { parseDuration, parseSize, SECOND, writeDuration } from "../model/units.ts";
 
 export function integer(min: number, max: number): (text: string) => number {
   return (text) => {
@@ -16,40 +16,58 @@ export function positive(text: string): number {
   throw new InvalidArgumentError("Give a number above zero.");
 }
 
-export function size(text: string): number {
-  try {
-    return parseSize(text);
-  } catch (error) {
-    throw new InvalidArgumentError(`${messageOf(error)}.`);
-  }
+/** Makes one of the model's parsers an option's. */
+export function parsedBy<T>(parse: (text: string) => T): (text: string) => T {
+  return (text) => {
+    try {
+      return parse(text);
+    } catch (error) {
+      throw new InvalidArgumentError(`${messageOf(error)}.`);
+    }
+  };
 }
 
-/** In milliseconds. */
-export function duration(text: string): number {
-  const [, amount, unit = ""] = /^([1-9]\d{0,8})([smhd])$/i.exec(text) ?? [];
-  const scale = { s: SECOND, m: MINUTE, h: HOUR, d: DAY }[unit.toLowerCase()];
-  if (scale === undefined) throw new InvalidArgumentError("Write it like 90s, 15m, 12h or 30d.");
-  return Number(amount) * scale;
+export const name = parsedBy(parseName);
+
+export function size(text: string): number {
+  const bytes = parsedBy(parseSize)(text);
+  if (bytes > 0) return bytes;
+  throw new InvalidArgumentError("Give a size above zero, like 512M.");
+}
+
+interface DurationRange {
+  /** In seconds; 1 by default. */
+  min?: number;
+  max: number;
+  /** Whether a number alone counts as seconds. */
+  bare?: boolean;
+  /** Whether "never" is taken. It is Infinity. */
+  never?: boolean;
+  /** Whether a part of a second is kept, and not rounded up. */
+  fractions?: boolean;
+}
+
+/** A duration like 1h30m, in seconds. */
+export function seconds({ min = 1, max, bare, never, fractions }: DurationRange): (text: string) => number {
+  const parse = parsedBy((text) => parseDuration(text, bare ? SECOND : undefined));
+  return (text) => {
+    const amount = parse(text) / SECOND;
+    if ((amount >= min && amount <= max) || (never && amount === Infinity))
+      return fractions ? amount : Math.ceil(amount);
+    const [from, to] = [min === 0 ? "0" : writeDuration(min * SECOND), writeDuration(max * SECOND)];
+    throw new InvalidArgumentError(`Give a duration from ${from} to ${to}${never ? ', or "never"' : ""}.`);
+  };
 }
 
 /** A date and time, or an age, as milliseconds since 1970. With no zone a time is this machine's, and a date UTC's. */
 export function time(text: string): number {
-  const at = /^\d+[smhd]$/i.test(text)
-    ? Date.now() - duration(text)
-    : /^\d{4}-\d\d-\d\d/.test(text)
-      ? Date.parse(text)
-      : NaN;
-  if (Number.isNaN(at))
-    throw new InvalidArgumentError("Write a time like 2026-12-21T09:00Z, or an age like 2h.");
-  return Math.max(0, at);
-}
-
-export function name(text: string): Name {
-  try {
-    return parseName(text);
-  } catch (error) {
-    throw new InvalidArgumentError(`${messageOf(error)}.`);
-  }
+  const [date] = /^\d{4}-\d\d-\d\d/.exec(text) ?? [];
+  const isAge = date === undefined && /^[\d.]+\s*[a-z]/i.test(text);
+  const at = isAge ? Date.now() - parsedBy(parseDuration)(text) : Date.parse(text);
+  // Date.parse takes 30 February for a day in March.
+  if (isAge || (date !== undefined && !Number.isNaN(at) && new Date(date).toJSON().startsWith(date)))
+    return Math.max(0, Math.floor(at));
+  throw new InvalidArgumentError("Write a time like 2026-12-21T09:00Z, or an age like 2h.");
 }
 
 export function httpUrl(text: string): URL {

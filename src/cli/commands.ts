@@ -1,5 +1,6 @@
 /** Every command, by its heading in the help. Each module is loaded only if it is needed. */
 import type { Command } from "commander";
+import { addCommonOptions } from "./options.ts";
 
 type Module = () => Promise<{ register: (program: Command) => void }>;
 
@@ -59,6 +60,7 @@ const GROUPS: Record<string, Record<string, Module>> = {
     deploy: () => import("./commands/deploy.ts"),
     doctor: () => import("./commands/doctor.ts"),
     console: () => import("./commands/console.ts"),
+    completion: () => import("./commands/completion.ts"),
   },
 };
 
@@ -70,10 +72,5 @@ export async function addCommands(program: Command, word: string | undefined): P
   const named = all.filter(({ name }) => name === word);
   for (const { heading, load } of named.length > 0 ? named : all)
     (await load()).register(program.commandsGroup(heading));
-  addJsonOption(program.commands);
-}
-
-function addJsonOption(commands: readonly Command[]): void {
-  for (const command of commands)
-    addJsonOption(command.option("--json", "print the result as JSON").commands);
+  addCommonOptions(program);
 }

@@ -1,3 +1,4 @@
+import { inspect } from "node:util";
 import { Command, CommanderError } from "commander";
 import { version } from "../../package.json";
 import { explained } from "../client/local-files.ts";
@@ -9,9 +10,9 @@ import { note, printJson } from "./output.ts";
 const program = new Command("edgecas")
   .description("A content-addressed store, action cache and sandboxed executor.")
   .version(version)
-  .option("--json", "print the result as JSON")
   .enablePositionalOptions()
   .showHelpAfterError("(add --help for the usage)")
+  .configureOutput({ outputError: (message) => note(message.trimEnd()) })
   .exitOverride()
   .addHelpText(
     "after",
@@ -23,7 +24,7 @@ References:
   package@tag[/path]     a name for any of these
 
 Settings:
-  EDGECAS_URL            the service; by default the "edgecas dev" on this machine
+  EDGECAS_URL            the service; by default the one that runs on this machine
   EDGECAS_TOKEN          its token; by default that of "edgecas login", or the CI job's identity
   EDGECAS_NAMESPACE      "default" by default
   EDGECAS_CACHE_DIR      the disk cache; ~/.cache/edgecas by default`,
@@ -59,7 +60,7 @@ function report(error: unknown): number {
   if (error instanceof Interrupted) return error.exitCode;
   const failure = failureOf(error);
   note(`error: ${failure.message}`);
-  if (!isEdgecasError(error)) console.error(error);
+  if (!isEdgecasError(error)) note(inspect(error));
   if (chosen?.optsWithGlobals<{ json?: boolean }>().json) printJson({ error: failure });
   return chosen?.name() === "run" ? EXIT_RUN_FAILED : 1;
 }

@@ -2,6 +2,9 @@
 import { once } from "node:events";
 import { styleText } from "node:util";
 import type { ByteStream } from "../model/bytes.ts";
+import { printable, printableJson } from "../model/text.ts";
+
+export { printable };
 
 const CLEAR_LINE = "\r\x1b[2K";
 let statusShown = false;
@@ -12,9 +15,15 @@ export function print(...lines: string[]): void {
   printAll(lines);
 }
 
+/** Control characters in the lines are shown, not obeyed. */
 export function printAll(lines: readonly string[]): void {
+  if (lines.length > 0) printStyled(printableLines(lines.join("\n")));
+}
+
+/** For a line with colours, whose caller has made the rest printable. */
+export function printStyled(line: string): void {
   clearStatus();
-  if (lines.length > 0) process.stdout.write(`${lines.join("\n")}\n`);
+  process.stdout.write(`${line}\n`);
 }
 
 /** Rows of text in columns, with control characters shown. */
@@ -34,7 +43,7 @@ export function printTable(rows: readonly string[][]): void {
 }
 
 export function printJson(value: unknown): void {
-  print(JSON.stringify(value, null, 2));
+  printStyled(printableJson(value, 2));
 }
 
 export async function printBytes(stream: ByteStream): Promise<void> {
@@ -43,7 +52,7 @@ export async function printBytes(stream: ByteStream): Promise<void> {
 
 /** A line for the person watching. Control characters in it are shown, not obeyed. */
 export function note(message: string, style?: "dim" | "red" | "green"): void {
-  const text = message.split("\n").map(printable).join("\n");
+  const text = printableLines(message);
   passOn(`${style ? styleText(style, text, { stream: process.stderr }) : text}\n`);
 }
 
@@ -64,10 +73,6 @@ export function clearStatus(): void {
   statusShown = false;
 }
 
-/** A stored name may hold a line break or a terminal's escape sequence. */
-export function printable(text: string): string {
-  return text.replace(
-    /\p{Cc}/gu,
-    (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, "0")}`,
-  );
+function printableLines(text: string): string {
+  return text.split("\n").map(printable).join("\n");
 }

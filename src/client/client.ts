@@ -1,5 +1,5 @@
 import type { KeyObject } from "node:crypto";
-import { createWriteStream } from "node:fs";
+import { createWriteStream, realpathSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import type { ByteStream } from "../model/bytes.ts";
@@ -26,8 +26,9 @@ import { Connection } from "./connection.ts";
 import { fetchBlob, fetchDirectory, fetchTree } from "./download.ts";
 import { counting } from "./file-digests.ts";
 import { prepareGraph, readGraphFile } from "./graph-file.ts";
+import { IgnoreRules, type Selection } from "./ignore.ts";
 import { explained } from "./local-files.ts";
-import { LocalInputs, refOf, scanPath } from "./local-inputs.ts";
+import { type InputOptions, LocalInputs, refOf, scanning, scanSelected } from "./local-inputs.ts";
 import { runAction, type RunListeners } from "./run.ts";
 import { restore, type Restored, save } from "./saved.ts";
 import { scan, type Scan } from "./scan.ts";
@@ -64,9 +65,12 @@ export class Edgecas {
     this.#cache = new DiskCache(cacheSettings(options));
   }
 
-  /** Stores a file or a folder, sending only what the service lacks. */
-  put(path: string, options: CallOptions = {}): Promise<Stored> {
-    return this.#with(options, async (transfer) => store(transfer, await scanPath(transfer, path, 32 * MiB)));
+  /** Stores a file or a folder, less what its `.edgecasignore` files list. Sends only what the service lacks. */
+  put(path: string, options: CallOptions & Selection = {}): Promise<Stored> {
+    return this.#with(options, async (transfer) => {
+      const rules = new IgnoreRules(realpathSync(path), options);
+      return store(transfer, await scanSelected({ ...scanning(transfer), keepBytes: 32 * MiB }, rules));
+    });
   }
 
   /** Stores bytes as one blob. A stream goes through a file in the cache folder, so its size is no burden. */
@@ -165,7 +169,10 @@ export class Edgecas {
    * may be local paths. It resolves however the action ends: look at `state` and `exitCode`.
    * Aborting `signal` cancels the action.
    */
-  run(request: ExecutionRequest, options: CallOptions & RunListeners = {}): Promise<Execution> {
+  run(
+    request: ExecutionRequest,
+    options: CallOptions & RunListeners & InputOptions = {},
+  ): Promise<Execution> {
     return this.#with(options, (transfer) => runAction(transfer, request, options));
   }
 
@@ -180,10 +187,10 @@ export class Edgecas {
    */
   startGraph(
     graph: string | object,
-    options: CallOptions & { variables?: Record<string, string> | undefined } = {},
+    options: CallOptions & InputOptions & { variables?: Record<string, string> | undefined } = {},
   ): Promise<GraphView> {
     return this.#with(options, async (transfer) => {
-      const local = new LocalInputs(transfer);
+      const local = new LocalInputs(transfer, options);
       const file = typeof graph === "string" ? graph : undefined;
       try {
         const document = file === undefined ? graph : readGraphFile(file);

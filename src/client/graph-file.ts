@@ -77,16 +77,14 @@ function substitute(value: unknown, variables: ReadonlyMap<string, string>, used
 
 async function referLocally(job: unknown, local: LocalInputs, base: string): Promise<unknown> {
   if (!isObject(job)) return job;
-  const refer = (source: unknown): Promise<unknown> =>
-    typeof source === "string" && source !== "" && !source.startsWith("jobs:")
-      ? local.refer(source, base)
-      : Promise.resolve(source);
+  const mayBePath = (source: unknown): source is string =>
+    typeof source === "string" && source !== "" && !source.startsWith("jobs:");
   const inputs: [string, unknown][] = [];
   for (const [name, source] of isObject(job.inputs) ? Object.entries(job.inputs) : [])
-    inputs.push([name, await refer(source)]);
+    inputs.push([name, mayBePath(source) ? await local.refer(source, base) : source]);
   return {
     ...job,
-    container: await refer(job.container),
+    container: mayBePath(job.container) ? await local.referToRoot(job.container, base) : job.container,
     ...(isObject(job.inputs) && { inputs: Object.fromEntries(inputs) }),
   };
 }

@@ -8,6 +8,8 @@ export type { ExecutionRequest } from "../model/schemas/action.ts";
 export type { BuildAction, BuildSummary } from "../model/schemas/builds.ts";
 export type { TagRequest, TagView } from "../model/schemas/names.ts";
 export { type CallOptions, Edgecas, type Stored } from "./client.ts";
+export type { Selection } from "./ignore.ts";
+export type { InputOptions } from "./local-inputs.ts";
 export type { Restored } from "./saved.ts";
 export type { ClientOptions } from "./settings.ts";
 export type { Progress } from "./transfer.ts";

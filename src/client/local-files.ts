@@ -1,6 +1,7 @@
 /** Reading this machine's files, and putting their errors into words. */
-import { closeSync, openSync, readSync, writeSync } from "node:fs";
+import { closeSync, existsSync, openSync, readSync, realpathSync, writeSync } from "node:fs";
 import { type FileHandle, open } from "node:fs/promises";
+import { basename, dirname, join, resolve } from "node:path";
 import type { ByteStream } from "../model/bytes.ts";
 import { EdgecasError, isEdgecasError, quote } from "../model/errors.ts";
 import { awaitedLater } from "../model/promises.ts";
@@ -32,6 +33,14 @@ export function explained(error: unknown): unknown {
   const message =
     cause === undefined ? error.message : `${subject === undefined ? "a file" : quote(subject)} ${cause}`;
   return new EdgecasError("local_file", message, { cause: error });
+}
+
+/** The absolute path with no symlink in it, as far as it exists. */
+export function realPathOf(path: string): string {
+  const absolute = resolve(path);
+  return existsSync(absolute)
+    ? realpathSync(absolute)
+    : join(realPathOf(dirname(absolute)), basename(absolute));
 }
 
 /** Streams a file through two buffers, one being filled meanwhile: a piece holds only until the next is asked for. */

@@ -11,7 +11,7 @@ const VERSION = 1;
 export interface Login {
   url: string;
   token: string;
-  /** The one namespace that the token is for. */
+  /** The one namespace that the token is for, or that was chosen at the login. */
   namespace?: string | undefined;
 }
 

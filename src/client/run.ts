@@ -3,7 +3,7 @@ import { parseHash } from "../model/digest.ts";
 import type { Execution, LogStream } from "../model/execution.ts";
 import { followLogs } from "../model/follow.ts";
 import type { ExecutionRequest } from "../model/schemas/action.ts";
-import { LocalInputs } from "./local-inputs.ts";
+import { type InputOptions, LocalInputs } from "./local-inputs.ts";
 import type { Transfer } from "./transfer.ts";
 
 export interface RunListeners {
@@ -17,17 +17,17 @@ export interface RunListeners {
 export async function runAction(
   transfer: Transfer,
   request: ExecutionRequest,
-  { onLog, onState }: RunListeners,
+  { onLog, onState, ...options }: RunListeners & InputOptions,
 ): Promise<Execution> {
   const { api } = transfer;
-  const local = new LocalInputs(transfer);
+  const local = new LocalInputs(transfer, options);
   const { input, rootfs, inputs } = request;
   const named: [string, string][] = [];
   for (const [name, value] of Object.entries(inputs ?? {})) named.push([name, await local.refer(value)]);
   const referred: ExecutionRequest = {
     ...request,
     ...(input !== undefined && { input: await local.refer(input) }),
-    ...(rootfs !== undefined && { rootfs: await local.refer(rootfs) }),
+    ...(rootfs !== undefined && { rootfs: await local.referToRoot(rootfs) }),
     ...(inputs && { inputs: Object.fromEntries(named) }),
   };
 

@@ -1,7 +1,7 @@
 import { isToken } from "../model/authorization.ts";
-import { EdgecasError, quote } from "../model/errors.ts";
+import { EdgecasError, messageOf, quote } from "../model/errors.ts";
 import { DEFAULT_NAMESPACE, parseLabel } from "../model/names.ts";
-import { GiB, parseSize } from "../model/units.ts";
+import { GiB, parseDuration, parseSize, SECOND } from "../model/units.ts";
 import { cacheDir, setting } from "./folders.ts";
 import { findLocalService } from "./local-services.ts";
 import { findLogin } from "./logins.ts";
@@ -67,9 +67,12 @@ export function connectionSettings(options: ClientOptions): ConnectionSettings {
       "the token has a line break or another character that no token has; copy it again",
     );
   }
-  const retrySeconds = options.retrySeconds ?? Number(setting("EDGECAS_RETRY_SECONDS") ?? 60);
+  const retrySeconds =
+    options.retrySeconds ??
+    parsedSetting("EDGECAS_RETRY_SECONDS", (text) => parseDuration(text, SECOND) / SECOND) ??
+    60;
   if (!(retrySeconds >= 0))
-    throw new EdgecasError("not_configured", "EDGECAS_RETRY_SECONDS must be a number of seconds");
+    throw new EdgecasError("not_configured", "retrySeconds must be a number of seconds");
   return {
     url,
     token,
@@ -84,12 +87,20 @@ export function connectionSettings(options: ClientOptions): ConnectionSettings {
 }
 
 export function cacheSettings(options: ClientOptions): CacheSettings {
-  const size = setting("EDGECAS_CACHE_SIZE");
   return {
     dir: options.cacheDir ?? cacheDir(),
-    maxBytes: options.cacheBytes ?? (size === undefined ? 10 * GiB : parseSize(size)),
+    maxBytes: options.cacheBytes ?? parsedSetting("EDGECAS_CACHE_SIZE", parseSize) ?? 10 * GiB,
     onWarning: options.onWarning ?? ignore,
   };
+}
+
+function parsedSetting(name: string, parse: (text: string) => number): number | undefined {
+  const text = setting(name);
+  try {
+    return text === undefined ? undefined : parse(text);
+  } catch (cause) {
+    throw new EdgecasError("not_configured", `${name}: ${messageOf(cause)}`, { cause });
+  }
 }
 
 function ignore(): void {

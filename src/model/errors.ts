@@ -1,3 +1,5 @@
+import { printableJson } from "./text.ts";
+
 /** Why something failed. Codes are stable; messages are for people. */
 export type ErrorCode =
   | "invalid_request"
@@ -110,5 +112,5 @@ export function inContext(context: string, error: unknown): unknown {
 
 /** Quotes a user's text for a message: escaped, and cut short. */
 export function quote(text: string): string {
-  return JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}…` : text);
+  return printableJson(text.length > 200 ? `${text.slice(0, 200)}…` : text);
 }

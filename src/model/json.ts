@@ -2,8 +2,8 @@
 import { EdgecasError, messageOf } from "./errors.ts";
 import { checkLimit, limits } from "./limits.ts";
 
-/** Decodes UTF-8, or UTF-16 in either byte order, with or without a byte-order mark. */
-export function decodeText(bytes: Uint8Array): string {
+/** Decodes UTF-8, or UTF-16 in either byte order, with or without a byte-order mark. Anything else is refused, or taken as `fallback`. */
+export function decodeText(bytes: Uint8Array, fallback?: string): string {
   const [first, second] = bytes;
   let encoding = "utf-8";
   if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) encoding = "utf-16le";
@@ -11,6 +11,7 @@ export function decodeText(bytes: Uint8Array): string {
   try {
     return new TextDecoder(encoding, { fatal: true, ignoreBOM: false }).decode(bytes);
   } catch (cause) {
+    if (fallback !== undefined && encoding === "utf-8") return new TextDecoder(fallback).decode(bytes);
     throw new EdgecasError(
       "invalid_request",
       `the text is not valid ${encoding.toUpperCase()}; save it as UTF-8`,

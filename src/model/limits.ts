@@ -1,5 +1,5 @@
 import { EdgecasError } from "./errors.ts";
-import { GiB, KiB, MiB } from "./units.ts";
+import { formatLimit, GiB, KiB, MiB } from "./units.ts";
 
 /** Every bound on input. docs/limits.md lists them for users. */
 export const limits = {
@@ -7,6 +7,8 @@ export const limits = {
   requestBytes: 100_000_000,
   jsonBytes: 10 * MiB,
   jsonDepth: 32,
+  /** An ignore file or a key. */
+  textFileBytes: 1 * MiB,
   blobBytes: 64 * GiB,
   /** A blob up to this size may lie in a pack or be a chunk, and may be held in memory. */
   packedBlobBytes: 4 * MiB,
@@ -104,9 +106,10 @@ export const limits = {
   resourceNameLength: 4096,
 } as const;
 
-/** Refuses `amount` past `limit`: "`what` is over the limit of `limit`; `remedy`". */
+/** Refuses `amount` past `limit`: "`what` is over the limit of `limit`; `remedy`". A `what` that is a size counts bytes. */
 export function checkLimit(amount: number, limit: number, what: string, remedy?: string): void {
   if (amount <= limit) return;
-  const cause = `${what} is over the limit of ${limit.toLocaleString("en-US")}`;
+  const isSize = /^(the|its) (\w+ )?size\b|^the number of bytes/.test(what);
+  const cause = `${what} is over the limit of ${isSize ? formatLimit(limit) : limit.toLocaleString("en-US")}`;
   throw new EdgecasError("limit_exceeded", remedy === undefined ? cause : `${cause}; ${remedy}`);
 }

@@ -4,7 +4,7 @@ import { parseHash } from "../../model/digest.ts";
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { type Link, linkRef } from "../../model/reference.ts";
 import { count, formatTime } from "../../model/units.ts";
-import { adminCommand, withAdmin, withTransfer } from "../admin.ts";
+import { withAdmin, withTransfer } from "../admin.ts";
 import { time } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import { print, printable, printAll, printJson } from "../output.ts";
@@ -18,28 +18,32 @@ export function register(program: Command): void {
     .summary("map keys to objects; list and remove cache entries")
     .description("Maps keys to objects. For an admin, lists and removes cache entries in every scope.");
 
-  adminCommand(group, "put", "map a key to an object")
+  group
+    .command("put")
+    .description("map a key to an object")
     .argument("<key>", "any text")
     .argument("<ref>", "a node, a tree or a file")
     .option("--if-absent", "fail if the key holds another object")
     .action((key: string, ref: string, { ifAbsent }: { ifAbsent?: boolean }, command: Command) =>
-      withTransfer(command, async ({ names }) =>
-        show(command, await names.putObject({ key, ref, ifAbsent })),
-      ),
+      withTransfer(async ({ names }) => show(command, await names.putObject({ key, ref, ifAbsent }))),
     );
 
-  adminCommand(group, "get", "print a key's object, or exit with 1 if that is absent or not whole")
+  group
+    .command("get")
+    .description("print a key's object, or exit with 1 if that is absent or not whole")
     .argument("<key>")
     .action((key: string, _, command: Command) =>
-      withTransfer(command, async ({ names }) => show(command, await names.getObject(key))),
+      withTransfer(async ({ names }) => show(command, await names.getObject(key))),
     );
 
-  adminCommand(group, "ls", "list entries, with who wrote them and when")
+  group
+    .command("ls")
+    .description("list entries, with who wrote them and when")
     .option("--prefix <text>", "keys that start so, like turbo/")
     .option(...WRITER)
     .option(...SINCE)
     .action(({ prefix, writer, since }: EntryFilter, command: Command) =>
-      withAdmin(command, async ({ admin }) => {
+      withAdmin(async ({ admin }) => {
         const pages = admin.entries({ prefix, writer, since });
         if (wantsJson(command)) return printJson({ entries: (await Array.fromAsync(pages)).flat() });
         for await (const entries of pages) {
@@ -52,10 +56,12 @@ export function register(program: Command): void {
       }),
     );
 
-  adminCommand(group, "rm", "remove one entry")
+  group
+    .command("rm")
+    .description("remove one entry")
     .argument("<key>", 'a key that "ls" shows, or an action\'s digest')
     .action((key: string, _, command: Command) =>
-      withAdmin(command, async ({ admin }) => {
+      withAdmin(async ({ admin }) => {
         const keys = /^[a-z]+\//.test(key)
           ? [key]
           : ["action", "system"].map((kind) => `${kind}/${parseHash(key)}`);
@@ -70,11 +76,13 @@ export function register(program: Command): void {
       }),
     );
 
-  adminCommand(group, "purge", "remove all that one writer has written since a time")
+  group
+    .command("purge")
+    .description("remove all that one writer has written since a time")
     .requiredOption(...WRITER)
     .requiredOption(...SINCE)
     .action(({ writer, since }: EntryFilter, command: Command) =>
-      withAdmin(command, async ({ admin }) => report(command, await admin.removeEntries({ writer, since }))),
+      withAdmin(async ({ admin }) => report(command, await admin.removeEntries({ writer, since }))),
     );
 }
 

@@ -1,11 +1,11 @@
 import type { Command } from "commander";
 import { count, formatSize } from "../../model/units.ts";
 import { wantsJson, warn } from "../context.ts";
+import { offline } from "../options.ts";
 import { print, printJson } from "../output.ts";
 
 export function register(program: Command): void {
-  const group = program
-    .command("cache")
+  const group = offline(program.command("cache"))
     .summary("show or clear this machine's disk cache")
     .description(
       "Shows or clears this machine's disk cache. EDGECAS_CACHE_DIR moves it, and EDGECAS_CACHE_SIZE bounds it.",

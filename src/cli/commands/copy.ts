@@ -22,7 +22,7 @@ export function register(program: Command): void {
     .action((ref: string, options: { from?: URL; fromNamespace?: string; tag?: Name }, command: Command) => {
       if (options.from === undefined && options.fromNamespace === undefined)
         command.error("error: give --from, --from-namespace or both");
-      return withTransfer(command, async ({ transfer, settings, connection }) => {
+      return withTransfer(async ({ transfer, settings, connection }) => {
         const { copyObject, sourceOf } = await import("../../client/artifacts/copy.ts");
         const from = sourceOf(transfer, connection, {
           url: options.from ?? settings.url,

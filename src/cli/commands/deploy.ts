@@ -4,6 +4,7 @@ import { isToken } from "../../model/authorization.ts";
 import { limits } from "../../model/limits.ts";
 import { assignments } from "../arguments.ts";
 import { INVOCATION, interruptible, wantsJson } from "../context.ts";
+import { offline } from "../options.ts";
 import { note, print, printJson, printTable } from "../output.ts";
 import { requirePackage } from "../wrangler/built.ts";
 
@@ -15,12 +16,11 @@ interface Options {
   cacheOnly?: boolean;
   dryRun?: boolean;
   var?: [string, string][];
-  secret?: Record<string, string>;
+  secret?: [string, string][];
 }
 
 export function register(program: Command): void {
-  program
-    .command("deploy")
+  offline(program.command("deploy"))
     .summary("put the service on your Cloudflare account, or upgrade it")
     .description(
       `Creates or upgrades the Worker, its bucket, database and containers, and prints its URL and admin token. ${PLAN}`,
@@ -42,7 +42,12 @@ async function run(options: Options, command: Command, signal: AbortSignal): Pro
   const { deploy } = await import("../wrangler/deploy.ts");
   note(PLAN);
   const vars = Object.fromEntries(options.var ?? []);
-  const { url, token, config } = await deploy({ ...options, vars, secrets: options.secret ?? {}, signal });
+  const { url, token, config } = await deploy({
+    ...options,
+    vars,
+    secrets: Object.fromEntries(options.secret ?? []),
+    signal,
+  });
   if (wantsJson(command)) return printJson({ name: options.name, url, token, config });
   if (url === null) return print(`nothing was deployed; the configuration is ${config}`);
   printTable([
@@ -65,7 +70,7 @@ function variables(text: string, earlier?: [string, string][]): [string, string]
   throw new InvalidArgumentError(`A variable is not hidden; use --secret ${name}.`);
 }
 
-function secrets(name: string, earlier: Record<string, string> = {}): Record<string, string> {
+function secrets(name: string, earlier: [string, string][] = []): [string, string][] {
   if (!SECRETS.includes(name)) throw new InvalidArgumentError(`Name one of ${SECRETS.join(", ")}.`);
   const value = setting(name);
   if (value === undefined)
@@ -74,5 +79,5 @@ function secrets(name: string, earlier: Record<string, string> = {}): Record<str
     throw new InvalidArgumentError(
       `A token is one line of ${limits.shortestAdminToken} ASCII characters or more.`,
     );
-  return { ...earlier, [name]: value };
+  return [...earlier, [name, value]];
 }

@@ -3,11 +3,11 @@ import type { Command } from "commander";
 import { assignments, integer } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import type { DevOptions } from "../dev/serve.ts";
+import { offline } from "../options.ts";
 import { requirePackage } from "../wrangler/built.ts";
 
 export function register(program: Command): void {
-  program
-    .command("dev")
+  offline(program.command("dev"))
     .summary("run the whole service on this machine")
     .description(
       "Runs the whole service on loopback, with a runner and a proxy, until it is interrupted. Other commands on this machine find it by themselves.",

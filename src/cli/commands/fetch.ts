@@ -16,7 +16,7 @@ export function register(program: Command): void {
     .option("--unpack", "turn a tar (plain, gzip, zstd or xz) or a zip into a tree")
     .option("--subdir <dir>", "unpack, and take only this folder")
     .action((url: string, { sha256, unpack, subdir }: Omit<Download, "url">, command: Command) =>
-      withTransfer(command, async ({ transfer }) => {
+      withTransfer(async ({ transfer }) => {
         const { fetchArtifact } = await import("../../client/artifacts/lock.ts");
         const fetched = await fetchArtifact(transfer, { url, sha256, unpack, subdir });
         if (wantsJson(command)) printJson(fetched);

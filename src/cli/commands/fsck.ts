@@ -1,12 +1,14 @@
 import type { Command } from "commander";
 import { count, formatSize } from "../../model/units.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
+import { withAdmin } from "../admin.ts";
 import { wantsJson } from "../context.ts";
 import { print, printJson, printTable } from "../output.ts";
 import { jobDisplay } from "../progress.ts";
 
 export function register(program: Command): void {
-  adminCommand(program, "fsck", "check the index against R2, and set damaged blobs aside")
+  program
+    .command("fsck")
+    .description("check the index against R2, and set damaged blobs aside")
     .option("--deep", "also read every byte and check its digest")
     .option("--rebuild-index", "restore the index from R2 alone")
     .addHelpText(
@@ -14,7 +16,7 @@ export function register(program: Command): void {
       "\nA blob that is set aside counts as missing, so the next upload heals it. Any problem gives the exit code 1.",
     )
     .action(({ deep, rebuildIndex }: { deep?: true; rebuildIndex?: true }, command: Command) =>
-      withAdmin(command, async ({ admin }) => {
+      withAdmin(async ({ admin }) => {
         const { report } = await admin.check({ deep, rebuildIndex }, jobDisplay());
         const { checked, restored, damaged, lost, problems } = report;
         const clean = damaged + lost === 0;

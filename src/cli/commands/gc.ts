@@ -1,8 +1,9 @@
 import type { Command } from "commander";
+import { limits } from "../../model/limits.ts";
 import type { GcJob } from "../../model/schemas/upkeep.ts";
-import { count, formatSize, formatTime, SECOND } from "../../model/units.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
-import { duration } from "../arguments.ts";
+import { count, formatSize, formatTime } from "../../model/units.ts";
+import { withAdmin } from "../admin.ts";
+import { seconds } from "../arguments.ts";
 import { wantsJson, warn } from "../context.ts";
 import { print, printJson } from "../output.ts";
 import { jobDisplay } from "../progress.ts";
@@ -14,12 +15,18 @@ interface Options {
 }
 
 export function register(program: Command): void {
-  adminCommand(program, "gc", "remove what has not been used for long, and that nothing holds")
-    .option("--unused-for <seconds>", "or a time like 7d; the namespace's retention by default", seconds)
+  program
+    .command("gc")
+    .description("remove what has not been used for long, and that nothing holds")
+    .option(
+      "--unused-for <duration>",
+      "like 7d or 6mo; the namespace's retention by default",
+      seconds({ min: 0, max: limits.retentionSeconds, bare: true, fractions: true }),
+    )
     .option("--force", "go below the guarantee window, which may fail builds that are under way")
     .option("--dry-run", "only say what would go")
     .action(({ unusedFor, force, dryRun }: Options, command: Command) =>
-      withAdmin(command, async ({ admin }) => {
+      withAdmin(async ({ admin }) => {
         const job = await admin.collect({ unusedForSeconds: unusedFor, force, dryRun }, jobDisplay());
         if (wantsJson(command)) printJson({ dryRun: job.dryRun, ...job.report });
         else print(...linesOf(job));
@@ -29,10 +36,6 @@ export function register(program: Command): void {
           );
       }),
     );
-}
-
-function seconds(text: string): number {
-  return /^\d+(\.\d+)?$/.test(text) ? Number(text) : duration(text) / SECOND;
 }
 
 function linesOf({ dryRun, report: { usedBy, removed, objects, kept } }: GcJob): string[] {

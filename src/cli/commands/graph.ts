@@ -1,18 +1,25 @@
 import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import type { Command } from "commander";
+import type { Selection } from "../../client/ignore.ts";
+import { inParallel } from "../../model/batches.ts";
 import { hasEnded } from "../../model/execution.ts";
 import { type GraphView, type JobView, succeeded } from "../../model/graph.ts";
+import { checkEntryName } from "../../model/names.ts";
 import { count, KiB } from "../../model/units.ts";
 import { assignments } from "../arguments.ts";
 import { type Context, wantsJson, withClient } from "../context.ts";
 import { describeEnd } from "../describe.ts";
 import { interactive, note, passOn, print, printable, printAll, printJson, showStatus } from "../output.ts";
 import { bar } from "../progress.ts";
+import { selecting } from "../selection.ts";
 
 const LOG_TAIL_BYTES = 8 * KiB;
 const LOGS_SHOWN = 5;
+const DOWNLOADS_AT_ONCE = 8;
 
-interface Options {
+interface Options extends Selection {
+  output?: string;
   define?: [string, string][];
   profile?: string;
   detach?: boolean;
@@ -21,8 +28,7 @@ interface Options {
 }
 
 export function register(program: Command): void {
-  program
-    .command("graph")
+  selecting(program.command("graph"))
     .summary("run a graph of jobs")
     .description(
       "Runs a graph of jobs, independent ones in parallel, and prints each output as JOB/NAME and its reference. " +
@@ -30,6 +36,7 @@ export function register(program: Command): void {
     )
     .argument("[file]", "the graph, as JSON")
     .option("-D, --define <NAME=VALUE>", "set a variable of the graph; may be repeated", assignments)
+    .option("-o, --output <dir>", "write each output to JOB/NAME in this folder")
     .option("--profile <file>", "write each job's times, exit code, outputs, logs and machine as JSON")
     .option("--detach", "start the graph, print its id and leave")
     .option("--attach <id>", "follow a graph that was started earlier")
@@ -38,6 +45,8 @@ export function register(program: Command): void {
       if ([file, options.attach, options.cancel].filter((given) => given !== undefined).length !== 1) {
         command.error("error: give one of a file, --attach and --cancel");
       }
+      if (options.output !== undefined && (options.detach ?? options.cancel) !== undefined)
+        command.error("error: --output waits for the graph's end, so it cannot go with --detach or --cancel");
       return withClient((context) => runGraph(context, file, options, wantsJson(command)));
     });
 }
@@ -54,8 +63,11 @@ async function runGraph(
     return json ? printJson({ id, state }) : print(state);
   }
   const variables = Object.fromEntries(options.define ?? []);
+  const { exclude, gitignore, output } = options;
   const started =
-    file === undefined ? (options.attach ?? "") : await client.startGraph(file, { ...call, variables });
+    file === undefined
+      ? (options.attach ?? "")
+      : await client.startGraph(file, { ...call, variables, exclude, gitignore, outputFolder: output });
   const id = typeof started === "string" ? started : started.id;
   if (options.detach) return json ? printJson({ id }) : print(id);
 
@@ -69,13 +81,17 @@ async function runGraph(
     await showLogs(context, name, job);
 
   if (options.profile !== undefined) writeFileSync(options.profile, `${JSON.stringify(view, null, 2)}\n`);
+  const outputs = jobs.flatMap(([job, { outputs: named = {} }]) =>
+    Object.entries(named).map(([name, ref]) => ({ job, name, ref })),
+  );
+  if (output !== undefined) {
+    await inParallel(outputs, DOWNLOADS_AT_ONCE, async ({ job, name, ref }) => {
+      [job, name].forEach(checkEntryName);
+      await client.get(ref, join(output, job, name), call);
+    });
+  }
   if (json) printJson(view);
-  else
-    printAll(
-      jobs.flatMap(([name, { outputs = {} }]) =>
-        Object.entries(outputs).map(([output, ref]) => `${printable(`${name}/${output}`)} ${ref}`),
-      ),
-    );
+  else printAll(outputs.map(({ job, name, ref }) => `${printable(`${job}/${name}`)} ${ref}`));
   const unsuccessful = Map.groupBy(failed, ([, { state }]) => (state === "finished" ? "failed" : state));
   const hits = jobs.filter(([, { cached }]) => cached).length;
   note(

@@ -1,15 +1,17 @@
 import type { Command } from "commander";
 import { count, formatSize } from "../../model/units.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
+import { withAdmin } from "../admin.ts";
 import { wantsJson } from "../context.ts";
 import { note, print, printJson } from "../output.ts";
 import { lineDisplay } from "../progress.ts";
 
 export function register(program: Command): void {
-  adminCommand(program, "import", "bring a backup into a namespace, sending only what that lacks")
+  program
+    .command("import")
+    .description("bring a backup into a namespace, sending only what that lacks")
     .argument("<dir>", 'a folder that "edgecas export" wrote')
     .action((dir: string, _, command: Command) =>
-      withAdmin(command, async ({ api }) => {
+      withAdmin(async ({ api }) => {
         const { importNamespace } = await import("../../client/backup/import.ts");
         const show = lineDisplay();
         const done = await importNamespace(api, dir, ({ bytes, entries }) =>

@@ -21,7 +21,7 @@ export function register(program: Command): void {
     )
     .argument("[file]", "the list", LIST)
     .action((file: string, _, command: Command) =>
-      withTransfer(command, async ({ transfer }) => {
+      withTransfer(async ({ transfer }) => {
         if (lockPathOf(file) === file) command.error("error: give the list, not its lock file");
         const locked = await (await import("../../client/artifacts/lock.ts")).lock(transfer, file);
         const staged = `${lockPathOf(file)}.${process.pid}`;
@@ -41,7 +41,7 @@ export function register(program: Command): void {
     .argument("[file]", "the list or its lock file", LIST)
     .option("--force", "also replace what was changed by hand")
     .action((file: string, { force = false }: { force?: boolean }, command: Command) =>
-      withTransfer(command, async ({ transfer }) => {
+      withTransfer(async ({ transfer }) => {
         const written = await (
           await import("../../client/artifacts/sync.ts")
         ).sync(transfer, lockPathOf(file), { force });

@@ -26,7 +26,7 @@ export function register(program: Command): void {
     .option("--moves", "show where the tag has pointed, even if that is a snapshot")
     .option("--signer <file>", "fail unless this Ed25519 key has signed each snapshot")
     .action((ref: string, options: Options, command: Command) =>
-      withTransfer(command, async (context) => {
+      withTransfer(async (context) => {
         const page = options.moves ? undefined : await snapshotsOf(context, ref, options);
         if (page?.items.length) {
           return printPage(command, page, (line) => [

@@ -15,15 +15,16 @@ export function register(program: Command): void {
     .description(
       "Asks for a token, or reads it from standard input, checks it, and keeps it in a file that only you can read.",
     )
-    .argument("<url>", "the service", httpUrl)
-    .action(async (url: URL, _, command: Command) => {
+    .argument("[url]", "the service", httpUrl)
+    .action(async (given: URL | undefined, _, command: Command) => {
+      const url = urlOf(given, command) ?? command.error("error: give the service's URL");
       const token = (await readToken()).trim();
       if (token === "") command.error("error: no token was given");
       await withAdmin(
-        command,
         async ({ api, settings }) => {
           const { keepLogin, loginFile } = await import("../../client/logins.ts");
-          const { namespace } = await api.whoami();
+          const { namespace = command.optsWithGlobals<{ namespace?: string }>().namespace } =
+            await api.whoami();
           keepLogin({ url: url.href, token, namespace });
           const identity = await api.within(namespace ?? api.namespace).whoami();
           note(`the token is kept in ${loginFile()}`, "dim");
@@ -40,7 +41,7 @@ export function register(program: Command): void {
     .argument("[url]", "the service; by default that of the latest login", httpUrl)
     .action(async (url: URL | undefined, _, command: Command) => {
       const { findLogin, forgetLogin } = await import("../../client/logins.ts");
-      const kept = findLogin(url);
+      const kept = findLogin(urlOf(url, command));
       if (kept) forgetLogin(kept);
       if (wantsJson(command)) printJson({ url: kept?.url ?? null });
       else
@@ -50,6 +51,12 @@ export function register(program: Command): void {
             : "there is no such login",
         );
     });
+}
+
+function urlOf(argument: URL | undefined, command: Command): URL | undefined {
+  const { url = argument?.href } = command.optsWithGlobals<{ url?: string }>();
+  if (argument && argument.href !== url) command.error("error: --url names another service; leave one out");
+  return url === undefined ? undefined : new URL(url);
 }
 
 async function readToken(): Promise<string> {

@@ -1,7 +1,8 @@
-import { type Command, Option } from "commander";
-import { count, DAY, formatSize, SECOND } from "../../model/units.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
-import { duration, size } from "../arguments.ts";
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { limits } from "../../model/limits.ts";
+import { count, DAY, formatSize, parseSize, SECOND } from "../../model/units.ts";
+import { withAdmin } from "../admin.ts";
+import { parsedBy, seconds } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import { print, printJson } from "../output.ts";
 
@@ -13,19 +14,25 @@ interface Options {
 }
 
 export function register(program: Command): void {
-  adminCommand(program, "namespace", "show or change who may read a namespace, and how much it keeps")
+  program
+    .command("namespace")
+    .description("show or change who may read a namespace, and how much it keeps")
     .addOption(
       new Option("--public", "anybody may read all of it, logs too, with no token").conflicts("private"),
     )
     .option("--private", "only its tokens and trusted jobs may")
-    .option("--retention <time>", "keep what nothing holds this long after its last use, like 14d", duration)
-    .option("--quota <size>", "keep no more than this, like 500G", size)
+    .option(
+      "--retention <duration>",
+      "keep what nothing holds this long after its last use, like 14d",
+      seconds({ max: limits.retentionSeconds }),
+    )
+    .option("--quota <size>", "keep no more than this, like 500G", quotaSize)
     .option("--no-quota", "keep any amount")
     .action(({ retention, quota, ...who }: Options, command: Command) =>
-      withAdmin(command, async ({ admin, settings }) => {
+      withAdmin(async ({ admin, settings }) => {
         const change = {
           public: who.private ? false : who.public,
-          retentionSeconds: retention && retention / SECOND,
+          retentionSeconds: retention,
           quotaBytes: quota === false ? null : quota,
         };
         const now = await admin.settings(
@@ -39,4 +46,11 @@ export function register(program: Command): void {
         );
       }),
     );
+}
+
+/** Other programs take 0 for "no quota", and for "no room". */
+function quotaSize(text: string): number {
+  const bytes = parsedBy(parseSize)(text);
+  if (bytes > 0) return bytes;
+  throw new InvalidArgumentError("Give a size above zero, like 500G. To keep any amount, use --no-quota.");
 }

@@ -21,7 +21,7 @@ export function register(program: Command): void {
     .option("--data-file <file>", 'its data; "-" reads standard input')
     .action(
       (refs: string[], { data = "", dataFile }: { data?: string; dataFile?: string }, command: Command) =>
-        withTransfer(command, async ({ names }) => {
+        withTransfer(async ({ names }) => {
           if (dataFile !== undefined && data !== "")
             command.error("error: give --data or --data-file, not both");
           const { readBounded } = await import("../../client/transport.ts");
@@ -48,7 +48,7 @@ export function register(program: Command): void {
     .argument("<ref>", "node:<hex> or a name")
     .option("--data", "print only its data, unchanged")
     .action((ref: string, options: { data?: boolean }, command: Command) =>
-      withTransfer(command, async ({ transfer, names }) => {
+      withTransfer(async ({ transfer, names }) => {
         const [{ readNode }, link] = await Promise.all([
           import("../../client/artifacts/resolve.ts"),
           names.link(ref),
@@ -71,7 +71,7 @@ export function register(program: Command): void {
     .description("list each object that a node reaches, with its distance")
     .argument("<ref>", "node:<hex> or a name")
     .action((ref: string, _, command: Command) =>
-      withTransfer(command, async ({ transfer, names }) => {
+      withTransfer(async ({ transfer, names }) => {
         const [{ reachable }, { fetchBlob }] = await Promise.all([
           import("../../model/data-node.ts"),
           import("../../client/download.ts"),

@@ -1,11 +1,11 @@
 import { type Command, Option } from "commander";
 import { setting } from "../../client/folders.ts";
 import { EdgecasError } from "../../model/errors.ts";
+import { limits } from "../../model/limits.ts";
 import { PRESETS } from "../../model/presets.ts";
 import type { RemoteView } from "../../model/schemas/remotes.ts";
-import { SECOND } from "../../model/units.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
-import { duration, repeated } from "../arguments.ts";
+import { withAdmin } from "../admin.ts";
+import { repeated, seconds } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import { print, printJson, printTable } from "../output.ts";
 
@@ -20,12 +20,14 @@ interface AddOptions {
   secretFrom?: string;
 }
 
-const seconds = (text: string): number => (text === "0" ? 0 : duration(text) / SECOND);
+const LIFETIME = { min: 0, max: limits.tokenSeconds };
 
 export function register(program: Command): void {
   const group = program.command("remote").summary("choose the origins that downloads are pulled from");
 
-  adminCommand(group, "add", "add a remote or replace one, and print the URL that serves it")
+  group
+    .command("add")
+    .description("add a remote or replace one, and print the URL that serves it")
     .argument("<name>")
     .argument("<url>", "the origin's base URL")
     .addOption(new Option("--preset <kind>", "know this kind of repository's index files").choices(PRESETS))
@@ -39,12 +41,12 @@ export function register(program: Command): void {
     .option(
       "--file-lifetime <duration>",
       "check a file again after this, like 30d; never by default",
-      seconds,
+      seconds({ ...LIFETIME, never: true }),
     )
     .option(
       "--index-lifetime <duration>",
       "the same for an index; 5m by default, and 0 checks each time",
-      seconds,
+      seconds(LIFETIME),
     )
     .option(
       "--secret-from <variable>",
@@ -52,7 +54,7 @@ export function register(program: Command): void {
     )
     .option("--user <name>", "sign in with Basic instead of Bearer")
     .action((name: string, url: string, options: AddOptions, command: Command) =>
-      withAdmin(command, async ({ admin, settings }) => {
+      withAdmin(async ({ admin, settings }) => {
         const {
           preset,
           include,
@@ -67,7 +69,7 @@ export function register(program: Command): void {
           include,
           indexes,
           origins,
-          fileSeconds,
+          fileSeconds: fileSeconds === Infinity ? null : fileSeconds,
           indexSeconds,
           authorization: authorizationOf(options),
         });
@@ -77,27 +79,32 @@ export function register(program: Command): void {
       }),
     );
 
-  adminCommand(group, "list", "list the remotes").action((_, command: Command) =>
-    withAdmin(command, async ({ admin }) => {
-      const remotes = await admin.remotes();
-      if (wantsJson(command)) printJson({ remotes });
-      else
-        printTable(
-          remotes.map(({ name, url, preset = "", include, hasCredentials }) => [
-            name,
-            url,
-            preset,
-            hasCredentials ? "with credentials" : "",
-            include.join(" "),
-          ]),
-        );
-    }),
-  );
+  group
+    .command("list")
+    .description("list the remotes")
+    .action((_, command: Command) =>
+      withAdmin(async ({ admin }) => {
+        const remotes = await admin.remotes();
+        if (wantsJson(command)) printJson({ remotes });
+        else
+          printTable(
+            remotes.map(({ name, url, preset = "", include, hasCredentials }) => [
+              name,
+              url,
+              preset,
+              hasCredentials ? "with credentials" : "",
+              include.join(" "),
+            ]),
+          );
+      }),
+    );
 
-  adminCommand(group, "remove", "remove a remote")
+  group
+    .command("remove")
+    .description("remove a remote")
     .argument("<name>")
     .action((name: string, _, command: Command) =>
-      withAdmin(command, async ({ admin }) => {
+      withAdmin(async ({ admin }) => {
         await admin.removeRemote(name);
         if (wantsJson(command)) printJson({ name, removed: true });
         else print(`removed ${name}`);

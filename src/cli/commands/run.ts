@@ -1,16 +1,20 @@
 import type { Command } from "commander";
+import type { Selection } from "../../client/ignore.ts";
 import type { PathChange } from "../../model/explain.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import type { Execution } from "../../model/execution.ts";
+import { limits } from "../../model/limits.ts";
 import type { ExecutionRequest } from "../../model/schemas/action.ts";
 import { SECOND } from "../../model/units.ts";
-import { assignments, integer, positive, repeated, size } from "../arguments.ts";
+import { assignments, integer, positive, repeated, seconds, size } from "../arguments.ts";
 import { EXIT_RUN_FAILED, type Context, wantsJson, withClient } from "../context.ts";
 import { describeEnd } from "../describe.ts";
 import { note, passOn, print, printJson } from "../output.ts";
+import { dryRun, selecting } from "../selection.ts";
 import { changeLine } from "./diff.ts";
 
-interface Options {
+interface Options extends Selection {
+  dryRun?: boolean;
   input?: string;
   rootfs?: string;
   env?: [string, string][];
@@ -34,8 +38,10 @@ interface Options {
   check?: boolean;
 }
 
+const ANY_TIME = { min: 0.001, bare: true, fractions: true };
+
 export function register(program: Command): void {
-  program
+  const run = program
     .command("run")
     .summary("run a command in the sandbox, or take its result from the cache")
     .description(
@@ -51,10 +57,16 @@ export function register(program: Command): void {
       "a tree or a tar archive to use as /; by default the runner's system folders",
     )
     .option("-e, --env <NAME=VALUE>", "set a variable; may be repeated", assignments)
-    .option("-o, --output <dir>", "write /output to this folder")
+    .option("-o, --output <dir>", "write /output to this folder");
+  selecting(run)
+    .option("--dry-run", "only list the files of --input")
     .optionsGroup("Limits:")
-    .option("--timeout <seconds>", "wall time; an hour by default", positive)
-    .option("--cpu-time <seconds>", "CPU time", positive)
+    .option(
+      "--timeout <duration>",
+      "wall time, like 90s or 5m; an hour by default",
+      seconds({ ...ANY_TIME, max: limits.timeoutSeconds }),
+    )
+    .option("--cpu-time <duration>", "CPU time", seconds({ ...ANY_TIME, max: limits.retentionSeconds }))
     .option("--memory <size>", "memory, like 512M", size)
     .option("--processes <count>", "processes and threads at once", integer(1, 1_000_000))
     .option("--disk <size>", "all that it writes", size)
@@ -75,6 +87,8 @@ export function register(program: Command): void {
     .optionsGroup("Options:")
     .addHelpText("after", "\nExample:\n  edgecas run --input ./src -o build -- cc main.c -o /output/main")
     .action((argv: string[], options: Options, command: Command) => {
+      if (options.dryRun)
+        return dryRun(command, options.input ?? command.error("error: --dry-run needs --input"), options);
       if (argv.length === 0 && options.rootfs === undefined)
         command.error('error: give a command after "--"');
       return withClient((context) =>
@@ -121,9 +135,10 @@ async function runAndReport(
   options: Options,
   json: boolean,
 ): Promise<void> {
-  const execution = await follow(context, request, true);
+  const execution = await follow(context, request, options, true);
   const ran = execution.state === "finished";
-  const differences = options.check && ran ? await checkAgain(context, request, execution) : undefined;
+  const differences =
+    options.check && ran ? await checkAgain(context, request, options, execution) : undefined;
   if (ran && execution.output && options.output !== undefined)
     await context.client.get(execution.output, options.output, context.call);
 
@@ -142,6 +157,7 @@ async function runAndReport(
 async function follow(
   { client, call }: Context,
   request: ExecutionRequest,
+  { exclude, gitignore, output }: Options,
   showLogs: boolean,
 ): Promise<Execution> {
   let [attempts, reason, midLine] = [1, "", false];
@@ -164,7 +180,7 @@ async function follow(
       say(`attempt ${(attempts = execution.attempts)}: the last one was lost with its runner`, "dim");
   };
   const execution = await client
-    .run(request, { ...call, onState, ...(showLogs && { onLog }) })
+    .run(request, { ...call, exclude, gitignore, outputFolder: output, onState, ...(showLogs && { onLog }) })
     .finally(() => clearTimeout(timer));
   if (execution.state === "finished") say(describeEnd(execution), execution.exitCode === 0 ? "dim" : "red");
   else say(`error: ${describeEnd(execution)}`);
@@ -174,9 +190,10 @@ async function follow(
 async function checkAgain(
   context: Context,
   request: ExecutionRequest,
+  options: Options,
   first: Execution,
 ): Promise<PathChange[]> {
-  const second = await follow(context, request, false);
+  const second = await follow(context, request, options, false);
   if (second.state !== "finished")
     throw new EdgecasError(second.error?.code ?? "cancelled", "the second run did not finish");
   const differences: PathChange[] =

@@ -45,12 +45,19 @@ export function register(program: Command): void {
       ),
     )
     .option("--label <label>", "offer this label; may be repeated", repeated)
-    .option("--only <namespace>", "serve this namespace alone")
+    .option("--only <namespace>", "serve this namespace alone, as --namespace does")
     .option("--allow-network", "also run actions that ask for this machine's network")
     .option("--work-dir <dir>", "where inputs are staged and actions write; /var/tmp by default")
     .action(async ({ label, ...options }: Options, command: Command) => {
       const { Runner } = await import("../../runner/runner.ts");
-      const instance = new Runner({ ...options, labels: label, log: note, onWarning: warn });
+      const only = options.only ?? command.optsWithGlobals<{ namespace?: string }>().namespace;
+      const instance = new Runner({
+        ...options,
+        only,
+        labels: label,
+        log: note,
+        onWarning: warn,
+      });
       onStopSignal((times, signal) => {
         if (times === 1) {
           note("finishing the running actions; press Ctrl-C to hand them back");

@@ -1,23 +1,23 @@
 import type { Command } from "commander";
 import { userInfo } from "node:os";
+import type { Selection } from "../../client/ignore.ts";
 import type { Name } from "../../model/reference.ts";
 import { withTransfer } from "../admin.ts";
 import { name, repeated } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import { describeUpload } from "../describe.ts";
 import { note, print, printJson } from "../output.ts";
+import { selecting } from "../selection.ts";
 
-interface Options {
+interface Options extends Selection {
   message?: string;
   author?: string;
-  exclude?: string[];
   excludeFrom?: string[];
   sign?: string;
 }
 
 export function register(program: Command): void {
-  program
-    .command("snapshot")
+  selecting(program.command("snapshot"))
     .summary("record a folder as the next in a tag's history")
     .description(
       "Records a folder with its modes and symlinks, as a node whose parent is the tag's present snapshot. It leaves out what the folder's .edgecasignore lists.",
@@ -26,23 +26,23 @@ export function register(program: Command): void {
     .argument("<package@tag>", "the name", name)
     .option("-m, --message <text>", "what has changed")
     .option("--author <text>", "your user name by default")
-    .option("--exclude <pattern>", "as a line of .gitignore; may be repeated", repeated)
-    .option("--exclude-from <file>", "a file of such lines; may be repeated", repeated)
+    .option("--exclude-from <file>", "a file of patterns to exclude; may be repeated", repeated)
     .option("--sign <file>", "sign it with this Ed25519 private key")
     .action(
       (
         path: string,
         given: Name,
-        { message = "", author, exclude = [], excludeFrom = [], sign }: Options,
+        { message = "", author, exclude, gitignore, excludeFrom = [], sign }: Options,
         command: Command,
       ) =>
-        withTransfer(command, async ({ transfer }) => {
+        withTransfer(async ({ transfer }) => {
           const { readKey, takeSnapshot } = await import("../../client/artifacts/snapshots.ts");
           const key = sign === undefined ? undefined : readKey(sign, "private");
           const taken = await takeSnapshot(transfer, path, given, {
             author: author ?? process.env.USER ?? userInfo().username,
             message,
             exclude,
+            gitignore,
             excludeFrom,
             key,
           });

@@ -1,18 +1,20 @@
 import type { Command } from "commander";
 import { totalOf } from "../../model/metrics.ts";
 import { formatRate, type Stats } from "../../model/stats.ts";
-import { count, formatDuration, formatSize, formatTime, HOUR, SECOND } from "../../model/units.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
-import { duration } from "../arguments.ts";
+import { count, DAY, formatDuration, formatSize, formatTime, HOUR, SECOND } from "../../model/units.ts";
+import { withAdmin } from "../admin.ts";
+import { seconds } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import { print, printJson, printTable } from "../output.ts";
 
 export function register(program: Command): void {
-  adminCommand(program, "stats", "show hit rates, storage, the queue and the estimated bill")
-    .option("--last <time>", "like 7d, up to 90d; 24h by default", duration)
-    .action(({ last = 24 * HOUR }: { last?: number }, command: Command) =>
-      withAdmin(command, async ({ api }) => {
-        const numbers = await api.stats(Math.ceil(last / HOUR));
+  program
+    .command("stats")
+    .description("show hit rates, storage, the queue and the estimated bill")
+    .option("--last <duration>", "like 7d, up to 90d; 24h by default", seconds({ max: (90 * DAY) / SECOND }))
+    .action(({ last = DAY / SECOND }: { last?: number }, command: Command) =>
+      withAdmin(async ({ api }) => {
+        const numbers = await api.stats(Math.ceil((last * SECOND) / HOUR));
         if (wantsJson(command)) printJson(numbers);
         else show(numbers);
       }),

@@ -37,7 +37,7 @@ export function register(program: Command): void {
         if (options.new && expect !== undefined) command.error("error: give --new or --expect, not both");
         if (ref === undefined && (options.new ?? expect ?? immutable ?? fileName ?? meta[0]) !== undefined)
           command.error("error: these options need a reference");
-        return withTransfer(command, async ({ names }) => {
+        return withTransfer(async ({ names }) => {
           const view = await (ref === undefined
             ? names.tag(given)
             : names.setTag(given, {
@@ -59,7 +59,7 @@ export function register(program: Command): void {
     .argument("<package@tag>", "the name", name)
     .option("--force", "even an immutable one, which takes an admin")
     .action((given: Name, { force = false }: { force?: boolean }, command: Command) =>
-      withTransfer(command, async ({ names }) => {
+      withTransfer(async ({ names }) => {
         await names.removeTag(given, force);
         if (wantsJson(command)) printJson({ ...given, removed: true });
         else print(`removed ${formatName(given)}`);

@@ -20,7 +20,7 @@ export function register(program: Command): void {
         { search: q, sort, reverse, after, limit }: Paging & Pick<TagsQuery, "sort"> & { reverse?: boolean },
         command: Command,
       ) =>
-        withTransfer(command, async ({ names }) =>
+        withTransfer(async ({ names }) =>
           printPage(
             command,
             await names.tags({ package: only, q, sort, order: reverse ? "desc" : "asc", after, limit }),
@@ -44,7 +44,7 @@ export function register(program: Command): void {
     .option(...SEARCH)
     .option("--consumers <package>", "list who has downloaded this package instead")
     .action(({ search: q, consumers, after, limit }: Paging & { consumers?: string }, command: Command) =>
-      withTransfer(command, async ({ names }) =>
+      withTransfer(async ({ names }) =>
         consumers === undefined
           ? printPage(command, await names.packages({ q, after, limit }), (view) => [
               view.package,

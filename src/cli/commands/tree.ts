@@ -15,7 +15,7 @@ export function register(program: Command): void {
     .argument("<part...>", "a reference, or PATH=REFERENCE to put it at a path")
     .option("--overwrite", "let the later part win a conflict")
     .action((given: string[], { overwrite = false }: { overwrite?: boolean }, command: Command) =>
-      withTransfer(command, async ({ transfer }) => {
+      withTransfer(async ({ transfer }) => {
         const { mergeTrees } = await import("../../client/artifacts/merge.ts");
         const parts = given.map((part) => {
           const [, path = "", ref = part] = /^(?!(?:tree|node):)([^=]*)=(.*)$/is.exec(part) ?? [];

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import { GITHUB_ISSUER, GITLAB_ISSUER } from "../../model/access.ts";
 import type { TrustRule, TrustRuleRequest } from "../../model/schemas/access.ts";
-import { adminCommand, withAdmin } from "../admin.ts";
+import { withAdmin } from "../admin.ts";
 import { assignments } from "../arguments.ts";
 import { wantsJson } from "../context.ts";
 import { print, printJson, printTable } from "../output.ts";
@@ -23,7 +23,9 @@ export function register(program: Command): void {
     .summary("let CI jobs in by their OIDC identity, with no secret")
     .description("Keeps the rules that give CI jobs a role and a scope by their OIDC identity.");
 
-  adminCommand(group, "add", "trust a repository, or any issuer's claims")
+  group
+    .command("add")
+    .description("trust a repository, or any issuer's claims")
     .addOption(
       new Option(
         "--github <owner/repository>",
@@ -52,21 +54,24 @@ export function register(program: Command): void {
         command.error("error: give --github, --gitlab or --issuer");
       if (preset !== undefined && options.role === "admin")
         command.error("error: this would make every pull request an admin; use --issuer and --claim");
-      return withAdmin(command, async ({ admin, settings }) => {
+      return withAdmin(async ({ admin, settings }) => {
         const rules: TrustRule[] = [];
         for (const rule of rulesOf(options, settings.url.origin)) rules.push(await admin.addRule(rule));
         show(command, rules);
       });
     });
 
-  adminCommand(group, "list", "list the rules").action((_, command: Command) =>
-    withAdmin(command, async ({ admin }) => show(command, await admin.rules())),
-  );
+  group
+    .command("list")
+    .description("list the rules")
+    .action((_, command: Command) => withAdmin(async ({ admin }) => show(command, await admin.rules())));
 
-  adminCommand(group, "remove", "remove a rule, everywhere within 30 seconds")
+  group
+    .command("remove")
+    .description("remove a rule, everywhere within 30 seconds")
     .argument("<id>", 'as "list" shows it')
     .action((id: string, _, command: Command) =>
-      withAdmin(command, async ({ admin }) => {
+      withAdmin(async ({ admin }) => {
         await admin.removeRule(id);
         if (wantsJson(command)) printJson({ id, removed: true });
         else print(`removed ${id}`);

@@ -13,7 +13,6 @@ import { checkDiskCache, checkSandbox } from "./machine.ts";
 import { checkActionCache, checkPresigning, checkRoundTrip } from "./storage.ts";
 
 export interface ExamineOptions {
-  namespace: string | undefined;
   /** For each check. */
   timeoutSeconds: number;
   signal: AbortSignal;
@@ -32,12 +31,7 @@ const REMEDIES: Partial<Record<ErrorCode, string>> = {
   digest_mismatch: 'look for a proxy that alters bodies, and run "edgecas fsck"',
 };
 
-export async function examine({
-  namespace,
-  timeoutSeconds,
-  signal,
-  onFinding,
-}: ExamineOptions): Promise<void> {
+export async function examine({ timeoutSeconds, signal, onFinding }: ExamineOptions): Promise<void> {
   const attempt = async (name: string, check: Check): Promise<Finding["status"]> => {
     const late = AbortSignal.timeout(timeoutSeconds * SECOND);
     let finding: Finding;
@@ -60,7 +54,7 @@ export async function examine({
   await attempt("sandbox", checkSandbox);
 
   // With no disk cache, so that every byte comes from the service.
-  const options = { namespace, cacheBytes: 0, retrySeconds: 5 };
+  const options = { cacheBytes: 0, retrySeconds: 5 };
   if ((await attempt("service", (signal) => checkService(options, signal))) === "failed") return;
 
   using cleanUp = new DisposableStack();
@@ -74,7 +68,7 @@ export async function examine({
     ({ rights } = identity);
     if (rights.length > 0) return ok(`${identity.name} may ${rights.join(", ")} in "${settings.namespace}"`);
     const remedy = identity.namespace
-      ? `set EDGECAS_NAMESPACE=${identity.namespace}`
+      ? `add --namespace ${identity.namespace}, or set EDGECAS_NAMESPACE=${identity.namespace}`
       : 'run "edgecas login URL", or set EDGECAS_TOKEN';
     return failed(`${identity.name} may do nothing in "${settings.namespace}"; ${remedy}`);
   });
@@ -113,7 +107,7 @@ async function checkService(options: { retrySeconds: number }, signal: AbortSign
     .json<{ service?: string; version?: string } | undefined>({ method: "GET", path: "/health", signal })
     .finally(() => connection.close());
   if (health?.service !== "edgecas")
-    return failed(`${origin} does not answer like edgecas; check EDGECAS_URL`);
+    return failed(`${origin} does not answer like edgecas; check EDGECAS_URL or --url`);
   if (health.version === version) return ok(`${origin} runs edgecas ${version}`);
   return warning(
     `${origin} runs ${health.version ?? ""}, and this client is ${version}; its own client is at ${origin}/edgecas.mjs`,

@@ -1,29 +1,23 @@
-import ignore from "ignore";
 import { createPrivateKey, createPublicKey, type KeyObject } from "node:crypto";
-import { existsSync, readFileSync, realpathSync, statSync } from "node:fs";
-import { join } from "node:path";
-import { EdgecasError, inContext, isEdgecasError, quote } from "../../model/errors.ts";
-import { decodeText } from "../../model/json.ts";
-import { checkLimit } from "../../model/limits.ts";
+import { realpathSync, statSync } from "node:fs";
+import { relative } from "node:path";
+import { EdgecasError, isEdgecasError, quote } from "../../model/errors.ts";
 import { formatName, type Link, linkOf, linkRef, type Name } from "../../model/reference.ts";
 import type { TagView } from "../../model/schemas/names.ts";
 import { encodeSnapshot, type Snapshot } from "../../model/snapshot.ts";
-import { MiB } from "../../model/units.ts";
-import { scan } from "../scan.ts";
+import { IgnoreRules, readPatterns, type Selection } from "../ignore.ts";
+import { scanning, scanSelected } from "../local-inputs.ts";
+import { readText } from "../text-file.ts";
 import type { Transfer } from "../transfer.ts";
 import { upload, type UploadSummary } from "../upload.ts";
 import { encodeModes, type ModeRecord } from "./modes.ts";
 import { NamesApi } from "./names-api.ts";
 import { readSnapshot } from "./resolve.ts";
 
-const IGNORE_FILE = ".edgecasignore";
-
-export interface SnapshotOptions {
+export interface SnapshotOptions extends Selection {
   author: string;
   message: string;
-  /** As the lines of a .gitignore at the folder's top. */
-  exclude: string[];
-  /** Files of such lines. */
+  /** Files of patterns to exclude. */
   excludeFrom: string[];
   key: KeyObject | undefined;
 }
@@ -35,8 +29,7 @@ export async function takeSnapshot(
   name: Name,
   options: SnapshotOptions,
 ): Promise<TagView & UploadSummary> {
-  const { api, cache, onProgress } = transfer;
-  const names = new NamesApi(api);
+  const names = new NamesApi(transfer.api);
   const current = await names.tag(name).catch((error: unknown) => {
     if (!isEdgecasError(error, "not_found")) throw error;
   });
@@ -49,21 +42,12 @@ export async function takeSnapshot(
 
   const root = realpathSync(folder);
   if (!statSync(root).isDirectory()) throw new EdgecasError("local_file", `${quote(folder)} is not a folder`);
-  const files = [...[join(root, IGNORE_FILE)].filter(existsSync), ...options.excludeFrom];
-  const rules = ignore({ ignoreCase: false, allowRelativePaths: true })
-    .add(files.flatMap((file) => readText(file).split(/\r\n?|\n/)))
-    .add(options.exclude);
+  const rules = new IgnoreRules(root, options, { lines: options.excludeFrom.flatMap(readPatterns) });
   const records: ModeRecord[] = [];
-  const admit = (
-    full: string,
-    stats: { mode: bigint; isDirectory(): boolean; isFile(): boolean },
-  ): boolean => {
-    const [path, isFolder] = [full.slice(root.length + 1), stats.isDirectory()];
-    if (rules.ignores(isFolder ? `${path}/` : path)) return false;
-    if (isFolder || stats.isFile()) records.push({ path, isFolder, mode: Number(stats.mode) });
-    return true;
-  };
-  const { node, sources } = await scan(root, { stats: cache.stats, signal: api.signal, onProgress, admit });
+  const { node, sources } = await scanSelected(scanning(transfer), rules, (full, stats) => {
+    if (!stats.isSymbolicLink())
+      records.push({ path: relative(root, full), isFolder: stats.isDirectory(), mode: Number(stats.mode) });
+  });
 
   const modes = encodeModes(records);
   const { author, message, key } = options;
@@ -110,13 +94,4 @@ export function readKey(path: string, half: "private" | "public"): KeyObject {
     "local_file",
     `${quote(path)} holds no unencrypted Ed25519 ${half} key in PEM; "openssl genpkey -algorithm ed25519" makes one`,
   );
-}
-
-function readText(path: string): string {
-  try {
-    checkLimit(statSync(path).size, MiB, "its size");
-    return decodeText(readFileSync(path));
-  } catch (error) {
-    throw inContext(quote(path), error);
-  }
 }
