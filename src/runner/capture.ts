@@ -1,11 +1,12 @@
 /** Collects what a finished command left in its folders. Nothing there is trusted: no symlink is followed. */
-import { lstatSync, type Stats } from "node:fs";
+import { type BigIntStats, closeSync, lstatSync, openSync, type Stats } from "node:fs";
 import { join } from "node:path";
-import { errnoOf, explained } from "../client/local-files.ts";
+import { errnoOf, explained, writeAll } from "../client/local-files.ts";
 import { readSymlink, scan, type ScanOptions, type Source } from "../client/scan.ts";
-import type { Digest } from "../model/digest.ts";
+import type { Blob, Digest } from "../model/digest.ts";
 import type { Node } from "../model/directory.ts";
-import { EdgecasError, type Failure, isEdgecasError, messageOf } from "../model/errors.ts";
+import { EdgecasError, type Failure, isEdgecasError, messageOf, quote } from "../model/errors.ts";
+import { Hasher } from "../model/hashing.ts";
 import { encodeTreeMessage } from "../model/tree-message.ts";
 import { unlockTree } from "./workspace.ts";
 
@@ -14,7 +15,8 @@ export interface Wanted {
   label: string;
   /** Its path in the result. */
   path: string;
-  /** Its path in the scratch folder. */
+  /** The scratch folder as the command saw it, and the output's path there. */
+  scratch: string;
   names: string[];
   type?: "file" | "directory" | undefined;
   /** As a build tool's outputs, it may be absent or a symlink. */
@@ -34,7 +36,11 @@ export interface Capture {
   /** The first output that is absent or cannot be stored. */
   failure?: Failure | undefined;
   tooLarge: boolean;
+  /** About what was left out, for the command's log. */
+  warnings: string[];
 }
+
+const MOST_WARNINGS = 20;
 
 /** `limit` is for the bytes of all outputs together. Past it, none is kept. */
 export async function capture(
@@ -47,7 +53,7 @@ export async function capture(
     return await collect(scratch, outputs, limit, signal);
   } catch (error) {
     if (errnoOf(error) !== "EACCES") throw error;
-    await unlockTree(scratch);
+    for (const folder of new Set(outputs.map((wanted) => wanted.scratch))) await unlockTree(`${folder}/`);
     return collect(scratch, outputs, limit, signal);
   }
 }
@@ -58,19 +64,27 @@ async function collect(
   limit: number,
   signal: AbortSignal,
 ): Promise<Capture> {
-  const result: Capture = { found: [], tooLarge: false };
+  const result: Capture = { found: [], tooLarge: false, warnings: [] };
   let room = limit;
   const checkSize = (bytes: number): void => {
     if ((room -= bytes) < 0) throw new EdgecasError("limit_exceeded", "the outputs are too large");
   };
   for (const wanted of outputs) {
+    const admit = (path: string, stats: BigIntStats): boolean => {
+      if (stats.isFile() || stats.isDirectory() || stats.isSymbolicLink()) return true;
+      if (result.warnings.length < MOST_WARNINGS)
+        result.warnings.push(
+          `${quote(path.slice(wanted.scratch.length))} is a socket or a pipe, and is left out`,
+        );
+      return false;
+    };
     try {
-      const found = await find(scratch, wanted, { signal, checkSize });
+      const found = await find(scratch, wanted, { signal, checkSize, admit });
       if (found) result.found.push(found);
     } catch (error) {
-      if (room < 0) return { found: [], tooLarge: true };
+      if (room < 0) return { found: [], tooLarge: true, warnings: [] };
       if (!isEdgecasError(error) && errnoOf(error) !== "ENAMETOOLONG") throw error;
-      const cause = messageOf(explained(error)).replaceAll(scratch, "");
+      const cause = messageOf(explained(error)).replaceAll(wanted.scratch, "");
       result.failure ??= {
         code: "output_missing",
         message: `the output ${wanted.label} cannot be stored: ${cause}`,
@@ -81,7 +95,7 @@ async function collect(
 }
 
 async function find(scratch: string, wanted: Wanted, options: ScanOptions): Promise<Found | undefined> {
-  let path = scratch;
+  let path = wanted.scratch;
   for (const [index, name] of wanted.names.entries()) {
     path = join(path, name);
     const stats = lstatSync(path, { throwIfNoEntry: false });
@@ -94,8 +108,19 @@ async function find(scratch: string, wanted: Wanted, options: ScanOptions): Prom
   }
   const { node, sources, directories } = await scan(path, options);
   if (node.type !== "directory" || !wanted.treeMessage) return { wanted, node, sources };
-  const message = encodeTreeMessage(node.digest, directories);
+  const message = writeTreeMessage(join(scratch, `tree-${node.digest.hash}`), node.digest, directories);
   return { wanted, node, treeMessage: message.digest, sources: [...sources, message] };
+}
+
+function writeTreeMessage(path: string, root: Digest, directories: readonly Blob[]): Source {
+  using cleanUp = new DisposableStack();
+  const fd = cleanUp.adopt(openSync(path, "w"), closeSync);
+  const hasher = new Hasher();
+  for (const piece of encodeTreeMessage(root, directories)) {
+    hasher.update(piece);
+    writeAll(fd, piece);
+  }
+  return { digest: hasher.digest(), path, offset: 0 };
 }
 
 function checkType(path: string, stats: Stats, type: Wanted["type"]): void {

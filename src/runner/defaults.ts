@@ -1,9 +1,5 @@
 /** What an action gets where it says nothing. */
-import { lstatSync, readFileSync } from "node:fs";
-import { join } from "node:path";
 import type { ActionSpec } from "../model/action.ts";
-import { EdgecasError, inContext } from "../model/errors.ts";
-import { IMAGE_SETTINGS_PATH, type ImageSettings, parseImageSettings } from "../model/image.ts";
 import { limits } from "../model/limits.ts";
 import { MiB } from "../model/units.ts";
 import type { Invocation } from "./sandbox/sandbox.ts";
@@ -29,9 +25,9 @@ export function limitsOf(
 /** The action's own command and variables win over those of the image at `root`. */
 export function commandOf(
   spec: Pick<ActionSpec, "command" | "env">,
-  root: string | undefined,
+  root: Invocation["root"],
 ): Pick<Invocation, "command" | "env"> {
-  const image = root === undefined ? undefined : readImageSettings(root);
+  const image = root?.settings;
   const imageEnv = (image?.env ?? []).map(
     (item) => [item.slice(0, item.indexOf("=")), item.slice(item.indexOf("=") + 1)] as const,
   );
@@ -39,20 +35,4 @@ export function commandOf(
     command: [spec.command, image?.command ?? []].find((command) => command.length > 0) ?? ["/sbin/init"],
     env: new Map([["PATH", PATH], ...imageEnv, ...spec.env]),
   };
-}
-
-function readImageSettings(root: string): ImageSettings | undefined {
-  const path = join(root, ...IMAGE_SETTINGS_PATH);
-  // A symlink here would be followed on the host.
-  if (!lstatSync(join(root, IMAGE_SETTINGS_PATH[0]), { throwIfNoEntry: false })?.isDirectory())
-    return undefined;
-  const stats = lstatSync(path, { throwIfNoEntry: false });
-  if (!stats) return undefined;
-  try {
-    if (!stats.isFile() || stats.size > limits.commandBytes)
-      throw new EdgecasError("invalid_action", "they are not a small, plain file");
-    return parseImageSettings(readFileSync(path));
-  } catch (error) {
-    throw inContext("the settings of the root file system", error);
-  }
 }

@@ -1,15 +1,7 @@
 /** The two ways to lay an action out in the sandbox: ours, and that of the Remote Execution API. */
 import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
-import type { Transfer } from "../client/transfer.ts";
-import {
-  type ActionSpec,
-  decodeAction,
-  inEnvironment,
-  isToolAction,
-  type RootFs,
-  rootFsOf,
-} from "../model/action.ts";
+import { type ActionSpec, decodeAction, inEnvironment, isToolAction, rootFsOf } from "../model/action.ts";
 import type { Blob } from "../model/digest.ts";
 import { quote } from "../model/errors.ts";
 import { blobOf } from "../model/hashing.ts";
@@ -17,25 +9,11 @@ import { formatOutput, resultPathOf } from "../model/outputs.ts";
 import { decodeToolAction } from "../model/tool-action.ts";
 import type { Wanted } from "./capture.ts";
 import type { Invocation } from "./sandbox/sandbox.ts";
-import type { Stage } from "./stage.ts";
-import type { Workspace } from "./workspace.ts";
-
-export interface Site {
-  workspace: Workspace;
-  stage: Stage;
-  /** The action's own empty folder. */
-  scratch: string;
-  /** Ends with the lease. */
-  transfer: Transfer;
-  /** Outlives the lease, since other actions may be waiting for the same download. */
-  staging: Transfer;
-  /** Is disposed of once the action has ended. */
-  cleanUp: DisposableStack;
-}
+import { type Site, stageOwnInput, stageRoot, stageSharedInput } from "./staging/site.ts";
 
 export interface Layout {
   spec: Pick<ActionSpec, "command" | "env" | "limits" | "network">;
-  place: Pick<Invocation, "input" | "writableInput" | "workingDirectory" | "root" | "fds">;
+  place: Pick<Invocation, "input" | "overlay" | "writableInput" | "workingDirectory" | "root" | "fds">;
   /** What the input takes of the scratch folder's disk space. */
   inputBytes: number;
   outputs: Wanted[];
@@ -54,20 +32,21 @@ async function ownLayout(site: Site, action: Uint8Array, command: Uint8Array): P
   for (const output of spec.outputs) {
     const names = output.type === "fd" ? [`fd${output.fd}`] : output.path.split("/").slice(1);
     const type = output.type === "dir" ? "directory" : "file";
-    for (const path of resultPathOf(output)) outputs.push({ label: formatOutput(output), path, names, type });
+    for (const path of resultPathOf(output))
+      outputs.push({ label: formatOutput(output), path, scratch: site.scratch, names, type });
     if (output.type !== "fd") continue;
     const file = join(site.scratch, ...names);
     fds.set(output.fd, site.cleanUp.adopt(openSync(file, "ax"), closeSync));
     site.workspace.handOver(file);
   }
-  const [input, root] = await Promise.all([
-    hold(site, { type: "tree", digest: spec.input }),
-    spec.rootfs && hold(site, spec.rootfs),
-  ]);
+  const [input, root] = await both(
+    stageSharedInput(site, spec.input),
+    spec.rootfs && stageRoot(site, spec.rootfs),
+  );
   return {
     spec,
-    place: { input, root, fds },
-    inputBytes: 0,
+    place: { input: input.path, overlay: input.overlay, root, fds },
+    inputBytes: input.bytes,
     outputs,
     keys: (environment) => [inEnvironment(action, environment), blobOf(command)],
   };
@@ -75,16 +54,20 @@ async function ownLayout(site: Site, action: Uint8Array, command: Uint8Array): P
 
 async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): Promise<Layout> {
   const spec = decodeToolAction(action, command);
-  const root = spec.rootfs && (await hold(site, rootFsOf(await site.transfer.api.resolve(spec.rootfs))));
-  const input = join(site.scratch, "input");
-  const folders = [spec.workingDirectory, ...spec.outputs.map(({ names }) => names.slice(0, -1))];
+  const { rootfs, workingDirectory } = spec;
+  const folders = [workingDirectory, ...spec.outputs.map(({ names }) => names.slice(0, -1))];
+  const [{ path: input, overlay, bytes }, root] = await both(
+    stageOwnInput(site, spec.input, folders),
+    rootfs && site.transfer.api.resolve(rootfs).then((node) => stageRoot(site, rootFsOf(node))),
+  );
   return {
     spec,
-    place: { input, writableInput: true, workingDirectory: spec.workingDirectory, root, fds: new Map() },
-    inputBytes: await site.stage.copy(site.transfer, spec.input, input, folders),
+    place: { input, overlay, writableInput: true, workingDirectory, root, fds: new Map() },
+    inputBytes: bytes,
     outputs: spec.outputs.map(({ path, names, type }) => ({
       label: quote(path),
       path,
+      scratch: overlay?.view(site.scratch) ?? site.scratch,
       names: ["input", ...names],
       type,
       lenient: true,
@@ -94,13 +77,8 @@ async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): 
   };
 }
 
-/** The path of a staged tree or archive, which stays until the action has ended. */
-function hold({ stage, staging, transfer, cleanUp }: Site, content: RootFs): Promise<string> {
-  const { signal } = transfer.api;
-  const { path } = cleanUp.adopt(stage.hold(staging, content), (held) => held.release());
-  return new Promise((resolve, reject) => {
-    signal?.throwIfAborted();
-    signal?.addEventListener("abort", () => reject(signal.reason as Error));
-    path.then(resolve, reject);
-  });
+/** As `Promise.all`, but a failure waits for the other, which may still be adding to the site's clean-up. */
+async function both<A, B>(a: A, b: B): Promise<[Awaited<A>, Awaited<B>]> {
+  await Promise.allSettled([a, b]);
+  return [await a, await b];
 }

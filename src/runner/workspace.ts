@@ -1,14 +1,18 @@
 /** The runner's folder on disk: staged trees, and the writable folders of running actions. */
 import { execFile } from "node:child_process";
-import { chmodSync, chownSync, existsSync, lchownSync, mkdirSync, realpathSync } from "node:fs";
+import { chmodSync, chownSync, existsSync, lchownSync, lutimesSync, mkdirSync, realpathSync } from "node:fs";
 import { rm } from "node:fs/promises";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { abandonedScratch, makeScratch } from "../client/scratch.ts";
+import { pacer } from "../client/transfer.ts";
+import type { Overlays } from "./sandbox/overlays.ts";
 
 const PREFIX = "edgecas-runner-";
 const NOBODY = 65534;
+/** The time of every staged file: 2000-01-01. Zip archives cannot hold one before 1980. */
+const FIXED_TIME = 946_684_800;
 
 export class Workspace {
   readonly dir: string;
@@ -18,6 +22,8 @@ export class Workspace {
    */
   readonly user: { uid: number; gid: number } | undefined =
     process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
+  /** Set by the sandbox, once it has found that they work in this folder. */
+  overlays: Overlays | undefined;
   #folders = 0;
 
   /** The default is on disk, unlike many a /tmp, and outside a home folder that nobody could enter. */
@@ -41,6 +47,15 @@ export class Workspace {
   handOver(path: string): string {
     if (this.user) lchownSync(path, this.user.uid, this.user.gid);
     return path;
+  }
+
+  /** Gives staged entries the owner and time that every runner gives them. */
+  async settle(root: string, names: Iterable<string>): Promise<void> {
+    const pace = pacer(undefined);
+    for (const name of names) {
+      lutimesSync(this.handOver(`${root}/${name}`), FIXED_TIME, FIXED_TIME);
+      await pace();
+    }
   }
 
   dispose(): Promise<void> {

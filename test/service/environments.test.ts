@@ -1,7 +1,8 @@
-import { readdirSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync, zstdCompressSync } from "node:zlib";
-import { beforeAll, expect, it } from "vitest";
+import { beforeAll, describe, expect, it } from "vitest";
 import { shellRoot, symlink, tar } from "../support/archives.ts";
 import { relayTo } from "../support/relay.ts";
 import { folder, sharedService, shell } from "../support/service.ts";
@@ -24,7 +25,8 @@ it.each([
     { path: "tmp/old" },
     { path: "dev/null", type: "CharacterDevice" },
   ];
-  const script = "read line < /etc/again; echo $line /etc/* /tmp/* /usr/bin/*; echo x > /etc/motd";
+  const script =
+    "read line < /etc/again; echo $line /etc/[a-e]* /etc/mo* /tmp/* /usr/bin/*; echo x > /etc/motd";
   const result = await shell(sdk, script, { rootfs: await store(compress(rootWith(...extras))) });
   expect([result.out, result.err]).toEqual([
     "hello /etc/again /etc/motd /tmp/* /usr/bin/*\n",
@@ -41,6 +43,56 @@ it("takes a tree or an archive from inside another action's output as the root",
   );
   for (const path of ["root", "root.tar"])
     expect((await shell(sdk, "echo /m*", { rootfs: `${output}/${path}` })).out).toBe("/mark\n");
+});
+
+describe("a root file system gets what a container engine adds", () => {
+  const libraries = (program) => execFileSync("ldd", [program], { encoding: "utf8" }).match(/\/\S+/g);
+  const tools = ["/usr/bin/whoami", "/usr/bin/getent", "/usr/bin/cat"]
+    .flatMap((program) => [program, ...libraries(program)])
+    .map((path) => ({ path: path.slice(1), body: readFileSync(path), mode: 0o755 }));
+  const onRoot = async (script, ...entries) =>
+    (await shell(sdk, script, { rootfs: await store(rootWith(...tools, ...entries)) })).out;
+  const ORDINARY =
+    "whoami; getent hosts localhost edgecas > /dev/null && echo resolves; echo x > ~/x && echo x > /var/tmp/x && echo ~";
+  const ROOT_ONLY = { path: "etc/passwd", body: "root:x:0:0::/root:/bin/sh" };
+
+  it.each([
+    ["an empty hosts and only root", [ROOT_ONLY, { path: "etc/hosts" }, { path: "var/log/x" }]],
+    ["no /etc", []],
+    [
+      "a passwd that is a symlink to the host's",
+      [symlink("etc/passwd", "/etc/shadow"), { path: "home/other/x" }],
+    ],
+  ])("with %s", async (_, entries) => {
+    expect(await onRoot(ORDINARY, ...entries)).toBe("builder\nresolves\n/home/builder\n");
+  });
+
+  it("and keeps its own users, hosts and home", async () => {
+    const script = `${ORDINARY}; getent hosts db > /dev/null && echo 2 >> ~/.rc && cat ~/.rc ~/.tool/data; getent passwd root`;
+    const entries = [
+      { path: "etc/passwd", body: `${ROOT_ONLY.body}\nnode:x:1000:1000::/home/node:/bin/sh\n` },
+      { path: "etc/hosts", body: "127.0.0.9 db\n" },
+      { path: "home/node/.rc", body: "1\n" },
+      { path: "home/node/.tool/data", body: "3\n" },
+    ];
+    for (const salt of ["", " "]) {
+      expect(await onRoot(script + salt, ...entries)).toBe(
+        `node\nresolves\n/home/node\n1\n2\n3\n${ROOT_ONLY.body}\n`,
+      );
+    }
+  });
+
+  it("and can write to the HOME that its settings name", async () => {
+    const settings = { path: ".edgecas/image.json", body: '{"version": 1, "env": ["HOME=/root"]}' };
+    expect(await onRoot(ORDINARY, settings)).toBe("builder\nresolves\n/root\n");
+  });
+
+  it("but nothing is written through its symlinks", async () => {
+    const outside = folder();
+    const links = ["etc", "home", "var"].map((name) => symlink(name, outside));
+    expect(await onRoot("echo x > ~/x && echo ~", ...links)).toBe("/tmp\n");
+    expect(readdirSync(outside)).toEqual([]);
+  });
 });
 
 it("runs /sbin/init when there is no command", async () => {

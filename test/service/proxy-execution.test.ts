@@ -13,7 +13,7 @@ import {
 import { shellRoot, tar } from "../support/archives.ts";
 import { MiB, noise, sha256 } from "../support/data.ts";
 import { inventory, processesWith } from "../support/disk.ts";
-import { reapi, refusal, responseOf, startProxy } from "../support/reapi.ts";
+import { inputOf, reapi, refusal, responseOf, startProxy } from "../support/reapi.ts";
 import { folder, sharedService } from "../support/service.ts";
 import { digestOf, rawDirectory } from "../support/trees.ts";
 
@@ -24,12 +24,6 @@ beforeAll(() => void (proxy = reapi(service.http)));
 const run = async (script, command, action, request) =>
   proxy.execute(await proxy.action(script, command, action), request);
 const names = (nodes) => nodes.map(({ name, path }) => name ?? path);
-
-async function inputOf(root) {
-  const { ref } = await service.sdk().put(root);
-  const { size } = await (await service.fetch(`resolve?ref=${ref}`)).json();
-  return { inputRootDigest: { hash: ref.slice(5), sizeBytes: BigInt(size) } };
-}
 
 /** An action that has started, and sleeps under a name by which its process can be found. */
 async function startSleeper(at = proxy, options = {}) {
@@ -45,7 +39,7 @@ async function startSleeper(at = proxy, options = {}) {
 it("runs in the working directory of a writable input, and gives files, folders and symlinks", async () => {
   const root = folder({ "work/tool": "#!/bin/sh\necho $GREETING from $PWD\n", "work/data": "old" });
   chmodSync(join(root, "work/tool"), 0o755);
-  const input = await inputOf(root);
+  const input = await inputOf(service, root);
   const script =
     "./tool; echo new > data; cp tool made/up/copy; mkdir -p dir/sub; touch dir/sub/f; ln -s data link; echo up > ../up";
   const command = {
@@ -85,7 +79,7 @@ it('takes the old output fields, and gives the whole working tree for the folder
   const { result } = await run(
     "ln -s given to-file; ln -s . to-dir",
     command,
-    await inputOf(folder({ given: "x" })),
+    await inputOf(service, folder({ given: "x" })),
   );
   expect(
     [result.outputFileSymlinks, result.outputDirectorySymlinks, result.outputSymlinks].map(names),
@@ -252,7 +246,7 @@ it.each([
 it("makes no folder through a symlink of the input", async () => {
   const [root, outside] = [folder(), folder()];
   symlinkSync(outside, join(root, "link"));
-  const { status } = await run("true", { outputPaths: ["link/made/file"] }, await inputOf(root));
+  const { status } = await run("true", { outputPaths: ["link/made/file"] }, await inputOf(service, root));
   expect([status.code, status.message, inventory(outside)]).toEqual([
     Code.InvalidArgument,
     expect.stringContaining('symlink at "link"'),
@@ -263,7 +257,7 @@ it("makes no folder through a symlink of the input", async () => {
 it("lets many actions at once run, and spoil, their own copy of one program", async () => {
   const root = folder({ tool: Buffer.concat([readFileSync("/bin/sh"), noise(5 * MiB)]) });
   chmodSync(join(root, "tool"), 0o755);
-  const input = await inputOf(root);
+  const input = await inputOf(service, root);
   const all = Array.from({ length: 12 }, (_, index) =>
     run(`./tool -c 'echo ${index}' && chmod 600 tool && : > tool`, {}, input),
   );
@@ -298,7 +292,10 @@ it("stops serving a result once the pool's system folders are others", async () 
 });
 
 it("does not count the input against the limit on disk", async () => {
-  const action = { ...(await inputOf(folder({ large: noise(3 * MiB) }))), platform: { "limit.disk": "1M" } };
+  const action = {
+    ...(await inputOf(service, folder({ large: noise(3 * MiB) }))),
+    platform: { "limit.disk": "1M" },
+  };
   expect((await run("true", {}, action)).result.exitCode).toBe(0);
   expect((await run("cp large /tmp", {}, action)).result.exitCode).toBe(137);
 });

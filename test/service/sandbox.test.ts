@@ -44,6 +44,7 @@ describe("an action", () => {
     );
     const env = await textOf(sdk, (await sdk.run({ ...request, command: ["env", "-0"] })).stdout);
     expect(env.split("\0").filter(Boolean).sort()).toEqual([
+      "HOME=/home/builder",
       "OWN=a b\n=ü",
       expect.stringMatching(/^PATH=/),
       "PWD=/input",
@@ -53,9 +54,9 @@ describe("an action", () => {
   it("sees nothing of the runner: no home, cache, state or other process", async () => {
     const { out } = await shell(
       sdk,
-      `ls -d /root /home /var /run /sys /etc/shadow '${service.state}' 2>/dev/null; cd /proc; echo [0-9]*`,
+      `ls -d /root /home/* /var/log /run /sys/class /etc/shadow '${service.state}' 2>/dev/null; cd /proc; echo [0-9]*`,
     );
-    expect(out).toBe("1 2\n");
+    expect(out).toBe("/home/builder\n1 2\n");
   });
 
   it("inherits no descriptor from whoever started the runner", async () => {
@@ -74,13 +75,48 @@ describe("an action", () => {
     expect((await shell(sdk, "ls /proc/$$/fd; true", { pool: "leaky" })).out).toBe("0\n1\n2\n");
   });
 
-  it("can write only to /output, /tmp and /dev/shm, and leaves nothing there for the next", async () => {
-    const script =
-      "ls -A /output /tmp /dev/shm; for dir in / /input /usr /etc /dev /output /tmp /dev/shm; do touch $dir/x 2>/dev/null && echo $dir; done; echo changed > file || cat file";
+  it("can write only to /output, its home and the temporary folders, and leaves nothing there for the next", async () => {
+    const own = ["/output", "/tmp", "/var/tmp", "/dev/shm", "/home/builder"];
+    const script = `find ${own.join(" ")} -mindepth 1; for dir in / /input /usr /etc /dev /home ${own.join(" ")}; do touch $dir/x 2>/dev/null && echo $dir; done; echo changed > file || cat file`;
     for (const salt of ["first", "second"]) {
       const { out } = await shell(sdk, script, { input: folder({ file: "original" }), salt });
-      expect(out).toBe("/dev/shm:\n\n/output:\n\n/tmp:\n/output\n/tmp\n/dev/shm\noriginal");
+      expect(out).toBe([...own, "original"].join("\n"));
     }
+  });
+
+  it("has a home for git, unless it sets its own", async () => {
+    const script = "git config --global user.name x && cat ~/.gitconfig; echo ~ ~builder";
+    expect((await shell(sdk, script)).out).toBe("[user]\n\tname = x\n/home/builder /home/builder\n");
+    expect((await shell(sdk, script, { env: { HOME: "/tmp" } })).out).toMatch(/\n\/tmp \/home\/builder\n$/);
+  });
+
+  it.each([
+    "getent hosts localhost $(hostname) > /dev/null",
+    "getent passwd root | cut -d: -f1,3",
+    "getent services ssh; getent protocols tcp",
+    "getconf _NPROCESSORS_ONLN; lscpu | grep -c .",
+    "dpkg-query --show bash; cat /etc/debian_version",
+    "df /usr > /dev/null && head -c 0 /etc/mtab",
+    "ls /etc/ssl/certs | wc -l",
+  ])("gets what the host gets from `%s`", async (script) => {
+    const { code, stdout } = await launch("sh", ["-c", script.replace("$(hostname)", "")]).done;
+    expect(await shell(sdk, script)).toMatchObject({ exitCode: code, out: stdout });
+  });
+
+  it("sees a file of the runner's /etc only as its package brought it", async () => {
+    const { out } = await shell(
+      sdk,
+      "find /etc -type f ! -perm -o+r; ls -d /etc/apt/sources.list* /etc/ssh/*key*",
+    );
+    expect(out).toBe("");
+    expect((await shell(sdk, "cat /etc/machine-id /etc/hostname")).out).toBe(`${"1".repeat(32)}\nedgecas\n`);
+  });
+
+  it("cannot make a user namespace", async () => {
+    expect(await shell(sdk, "unshare -Ur true")).toMatchObject({
+      exitCode: 1,
+      err: expect.stringMatching(/unshare failed/),
+    });
   });
 
   it("can reopen its standard streams by name", async () => {
@@ -142,7 +178,7 @@ describe("outputs", () => {
     ["true", "file:/output/absent", /did not make it/],
     ["ln -s /etc/hostname /output/x", "file:/output/x", /\/output\/x is a symlink, not a file/],
     ["ln -s /etc /tmp/x", "file:/tmp/x/hostname", /\/tmp\/x is a symlink, not a folder/],
-    ["mkfifo /output/pipe", "dir:/output", /"\/output\/pipe" is a socket, pipe or device/],
+    ["mkfifo /output/pipe", "file:/output/pipe", /\/output\/pipe is not a file/],
     ["touch \"/output/$(printf '\\351')\"", "dir:/output", /is not UTF-8/],
   ])("fail the action, uncached, after `%s`", async (script, output, message) => {
     const failure = {

@@ -20,6 +20,13 @@ export async function startProxy(service, { args = [], env = {} } = {}) {
   return { ...addresses, child, ...(addresses.http.startsWith("http") && reapi(addresses.http)) };
 }
 
+/** The part of an action that makes a local folder its input. */
+export async function inputOf(service, root) {
+  const { ref } = await service.sdk().put(root);
+  const { size } = await (await service.fetch(`resolve?ref=${ref}`)).json();
+  return { inputRootDigest: { hash: ref.slice(5), sizeBytes: BigInt(size) } };
+}
+
 export function reapi(baseUrl, nodeOptions = {}) {
   const transport = createGrpcTransport({ baseUrl, nodeOptions });
   const [capabilities, cas, bytes, cache, execution, operations, assets] = [

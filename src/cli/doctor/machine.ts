@@ -27,8 +27,8 @@ export async function checkSandbox(): Promise<Finding> {
   let workspace: Workspace | undefined;
   try {
     workspace = new Workspace();
-    const { accounting } = await Sandbox.open(workspace, cacheSettings({}).dir, note);
-    return ok(`this machine can be a runner, with ${accounting} accounting`);
+    const { accounting, staging } = await Sandbox.open(workspace, cacheSettings({}).dir, note);
+    return ok(`this machine can be a runner, with ${accounting} accounting; ${staging}`);
   } catch (error) {
     return warning(`this machine can be a client, but no runner: ${messageOf(error)}`);
   } finally {

@@ -4,6 +4,7 @@ import { type Execution, hasEnded } from "../../model/execution.ts";
 import type { ActionFacts } from "../../model/explain.ts";
 import { fromBase64 } from "../../model/bytes.ts";
 import { ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
+import { shellWords } from "../../model/shell-words.ts";
 import { formatDuration, formatSize } from "../../model/units.ts";
 import { useFollowing } from "../following.ts";
 import { useLoad } from "../loading.ts";
@@ -137,9 +138,7 @@ function Log({ text }: { text: string }): JSX.Element {
 }
 
 function ActionView({ argument, env, setting, input, rootfs }: ActionFacts): JSX.Element {
-  const command = argument
-    .map(([, word]) => (/^[\w./:=+@,-]+$/.test(word) ? word : `'${word.replaceAll("'", "'\\''")}'`))
-    .join(" ");
+  const command = shellWords(argument.map(([, word]) => word));
   const lines = (pairs: [string, string][]): JSX.Element | false =>
     pairs.length > 0 && <pre>{pairs.map((pair) => pair.join("=")).join("\n")}</pre>;
   return (

@@ -1,4 +1,5 @@
 /** What `edgecas setup` prints for each tool. No recipe holds a token: it names EDGECAS_TOKEN. */
+import { shellWord } from "../shell-words.ts";
 import { grpcOf, type Target, VARIABLES } from "./variables.ts";
 
 interface Recipe {
@@ -34,7 +35,7 @@ export const RECIPES = {
   justbuild: {
     place: SHELL,
     needsProxy: true,
-    lines: ({ url }) => [`just build --compatible -r ${quoted(url.replace(/^https?:\/\//, ""))}`],
+    lines: ({ url }) => [`just build --compatible -r ${shellWord(url.replace(/^https?:\/\//, ""))}`],
   },
   recc: { place: SHELL, needsProxy: true, lines: (target) => exports(VARIABLES.recc(target)) },
   moon: {
@@ -71,12 +72,12 @@ export const RECIPES = {
   "git-lfs": {
     place: `${SHELL}, inside the repository; then commit .lfsconfig`,
     lines: ({ url, namespace, token }) => [
-      `git config --file .lfsconfig lfs.url ${quoted(`${url}/lfs/${namespace}`)}`,
+      `git config --file .lfsconfig lfs.url ${shellWord(`${url}/lfs/${namespace}`)}`,
       "git config --file .lfsconfig lfs.locksverify false",
       ...(token === undefined
         ? []
         : [
-            `git config --global ${quoted(`credential.${new URL(url).origin}.helper`)} ${quoted(`!f() { echo username=edgecas; echo "password=${token}"; }; f`)}`,
+            `git config --global ${shellWord(`credential.${new URL(url).origin}.helper`)} ${shellWord(`!f() { echo username=edgecas; echo "password=${token}"; }; f`)}`,
           ]),
     ],
   },
@@ -91,10 +92,6 @@ export function recipeOf(tool: Tool): Recipe {
 /** With no token the shell stops, where the tool would quietly go without its cache. */
 function exports(variables: Record<string, string>): string[] {
   return Object.entries(variables).map(
-    ([name, value]) => `export ${name}=${value === TOKEN ? '"${EDGECAS_TOKEN:?}"' : quoted(value)}`,
+    ([name, value]) => `export ${name}=${value === TOKEN ? '"${EDGECAS_TOKEN:?}"' : shellWord(value)}`,
   );
-}
-
-function quoted(text: string): string {
-  return /^[\w./:-]+$/.test(text) ? text : `'${text.replaceAll("'", String.raw`'\''`)}'`;
 }

@@ -1,20 +1,19 @@
 /** The file system that an action sees, as bubblewrap's arguments. */
-import { existsSync, lstatSync, readdirSync, readlinkSync } from "node:fs";
-import { join } from "node:path";
-import { checkLimit, limits } from "../../model/limits.ts";
+import { existsSync, lstatSync, readlinkSync } from "node:fs";
 
-/** The action's own folders on the host. */
-export interface ActionFolders {
-  input: string;
-  writableInput: boolean;
-  /** From `/input`. */
-  workingDirectory: string[];
-  output: string;
-  tmp: string;
-  shm: string;
+/** Makes an empty folder on the host that belongs to the action, and gives its path. */
+export type WritableFolder = (name: string) => string;
+
+/** All of an action's file system but `OWN_FOLDERS`. */
+export interface Root {
+  /** A private, writable folder. */
+  readonly home: string;
+  mounts(network: boolean, writable: WritableFolder): string[];
 }
 
-const OURS = ["input", "output", "tmp", "proc", "dev"];
+export const OWN_FOLDERS = ["/input", "/output", "/tmp", "/proc", "/dev", "/sys"];
+/** Where programs look up the processors and the page sizes. The rest of /sys tells which machine this is. */
+const FROM_SYS = ["/sys/devices/system/cpu", "/sys/devices/system/node", "/sys/kernel/mm"];
 const RESOLVER = "/etc/resolv.conf";
 
 /** Shows a host path read-only at `inside`. A symlink is recreated, never followed on the host. */
@@ -24,40 +23,36 @@ export function show(host: string, inside: string): string[] {
   return stats.isSymbolicLink() ? ["--symlink", readlinkSync(host), inside] : ["--ro-bind", host, inside];
 }
 
-/** Mounts a staged root entry by entry, since a read-only root has no room for our mount points. */
-export function stagedRoot(root: string, network: boolean): string[] {
-  const names = readdirSync(root).filter((name) => !OURS.includes(name));
-  checkLimit(names.length, limits.rootEntries, "the number of top-level entries of the root file system");
-  const etc = lstatSync(join(root, "etc"), { throwIfNoEntry: false });
-  if (!network || (etc && !etc.isDirectory()))
-    return names.flatMap((name) => show(join(root, name), `/${name}`));
-  const inEtc = etc ? readdirSync(join(root, "etc")).map((name) => `etc/${name}`) : [];
-  const paths = [...names, ...inEtc].filter((path) => path !== "etc" && `/${path}` !== RESOLVER);
-  return [...paths.flatMap((path) => show(join(root, path), `/${path}`)), ...resolver()];
+/** `etc` has been through `addAccounts`. */
+export function etcMounts(etc: string, network: boolean): string[] {
+  return [
+    ...show(etc, "/etc"),
+    ...(network && existsSync(RESOLVER) ? ["--ro-bind", RESOLVER, RESOLVER] : []),
+  ];
 }
 
-export function resolver(): string[] {
-  return existsSync(RESOLVER) ? ["--ro-bind", RESOLVER, RESOLVER] : [];
+export interface ActionFiles {
+  input: string;
+  writableInput: boolean;
+  /** A file on the host, and its path under /dev. */
+  script: [host: string, inside: string] | undefined;
 }
 
 /** Goes after the root's mounts. It leaves nothing writable but the action's own folders. */
-export function actionMounts({
-  input,
-  writableInput,
-  workingDirectory,
-  output,
-  tmp,
-  shm,
-}: ActionFolders): string[] {
+export function actionMounts(
+  { input, writableInput, script }: ActionFiles,
+  writable: WritableFolder,
+): string[] {
   return [
     ["--proc", "/proc"],
     ["--dev", "/dev"],
-    ["--bind", shm, "/dev/shm"],
+    ["--bind", writable("shm"), "/dev/shm"],
+    script ? show(...script) : [],
+    FROM_SYS.flatMap((path) => show(path, path)),
     [writableInput ? "--bind" : "--ro-bind", input, "/input"],
-    ["--bind", output, "/output"],
-    ["--bind", tmp, "/tmp"],
+    ["--bind", writable("output"), "/output"],
+    ["--bind", writable("tmp"), "/tmp"],
     ["--remount-ro", "/dev"],
     ["--remount-ro", "/"],
-    ["--chdir", ["/input", ...workingDirectory].join("/")],
   ].flat();
 }

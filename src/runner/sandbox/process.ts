@@ -7,20 +7,29 @@ import type { Duplex } from "node:stream";
 import { setTimeout as sleep } from "node:timers/promises";
 import { HIGHEST_OUTPUT_FD } from "../../model/outputs.ts";
 import { awaitedLater } from "../../model/promises.ts";
+import { shellWords } from "../../model/shell-words.ts";
 
 /** bubblewrap's own descriptors lie above those that an action may use. It closes them before the command starts. */
 const ARGS_FD = HIGHEST_OUTPUT_FD + 1;
 const STATUS_FD = ARGS_FD + 1;
 const BLOCK_FD = ARGS_FD + 2;
 
-export interface Launch {
+/** How bubblewrap is started. */
+export interface Launcher {
+  /** A command that takes bubblewrap's as its last arguments. */
+  prefix: string[];
+  user: { uid: number; gid: number } | undefined;
+}
+
+export interface Launch extends Launcher {
   program: string;
   /** Sent through a descriptor, so that the action cannot read them from /proc. */
   options: string[];
   command: string[];
-  /** The host's descriptors that become the command's 1 to 9. */
+  /** The host's descriptors that become the command's 0 to 9. */
   fds: ReadonlyMap<number, number>;
-  user: { uid: number; gid: number } | undefined;
+  /** util-linux's `script`, to give the command a terminal of its own that is relayed to descriptors 0 and 1. */
+  terminalRelay?: string | undefined;
 }
 
 let inherited: ReturnType<typeof findInherited> | undefined;
@@ -34,7 +43,7 @@ export class SandboxProcess {
   #killed = false;
   #over = false;
 
-  constructor({ program, options, command, fds, user }: Launch) {
+  constructor({ prefix, program, options, command, fds, user, terminalRelay }: Launch) {
     // Node cannot close a stray descriptor in the child alone. So there it becomes /dev/null, which
     // bubblewrap reads as an empty list of arguments, and closes.
     const { strays, nothing } = (inherited ??= findInherited());
@@ -42,13 +51,20 @@ export class SandboxProcess {
       fd >= ARGS_FD && fd <= BLOCK_FD ? "pipe" : strays.includes(fd) ? nothing : (fds.get(fd) ?? "ignore"),
     );
     const args = [...strays, ARGS_FD].flatMap((fd) => ["--args", String(fd)]);
-    // Its own session keeps a Ctrl-C at the runner's terminal from ending an action that should drain.
-    this.#child = spawn(program, [...args, "--", ...command], {
-      argv0: "bwrap",
+    const bubblewrap = [program, ...args, "--", ...command];
+    const [first = "", ...rest] = [
+      ...prefix,
+      ...(terminalRelay
+        ? [terminalRelay, "-qec", `exec ${shellWords(bubblewrap)}`, "/dev/null"]
+        : bubblewrap),
+    ];
+    this.#child = spawn(first, rest, {
+      ...(first === program && { argv0: "bwrap" }),
       stdio,
       env: {},
       cwd: "/",
-      detached: true,
+      // Its own session keeps a Ctrl-C at the runner's terminal from ending an action that should drain.
+      detached: !terminalRelay,
       ...user,
     });
     this.#exited = awaitedLater(once(this.#child, "exit"));

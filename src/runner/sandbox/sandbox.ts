@@ -1,37 +1,45 @@
 /** Runs commands in isolation: no network, no capabilities, their own namespaces, a fixed identity. */
 import { execFileSync } from "node:child_process";
-import { chmodSync, closeSync, copyFileSync, mkdirSync } from "node:fs";
+import { chmodSync, closeSync, copyFileSync, mkdirSync, writeFileSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { setting } from "../../client/folders.ts";
 import type { LimitName } from "../../model/action.ts";
 import { EdgecasError, messageOf } from "../../model/errors.ts";
 import type { LogStream } from "../../model/execution.ts";
-import { GiB } from "../../model/units.ts";
-import { removeTree, type Workspace } from "../workspace.ts";
+import type { Workspace } from "../workspace.ts";
+import { SANDBOX_USER } from "./accounts.ts";
 import { obtainBubblewrap, unavailable } from "./bubblewrap.ts";
 import { Cgroups } from "./cgroups.ts";
+import { needsScript, SCRIPT_PATH, scriptOf } from "./command-script.ts";
 import type { Meter, Quota, Reading } from "./meter.ts";
-import { actionMounts, stagedRoot } from "./mounts.ts";
+import { actionMounts } from "./mounts.ts";
+import type { Overlay } from "./overlays.ts";
 import { Pipes } from "./pipes.ts";
-import { SandboxProcess } from "./process.ts";
+import { findOverlays, probeSandbox } from "./probes.ts";
+import { type Launch, SandboxProcess } from "./process.ts";
 import { Sampler } from "./sampler.ts";
-import { SANDBOX_USER, SystemFolders } from "./system-folders.ts";
+import type { StagedRoot } from "./staged-root.ts";
+import { SystemFolders } from "./system-folders.ts";
 import { Watchdog, type WatchedLimits } from "./watchdog.ts";
 
 export interface Invocation {
   command: string[];
   env: ReadonlyMap<string, string>;
-  /** Staged folders. With no `root`, the command gets the system folders. */
+  /** A staged folder, as it is seen inside `overlay` if there is one. */
   input: string;
-  root: string | undefined;
-  /** For an input that is a copy of its own. */
+  overlay?: Overlay | undefined;
+  /** With none, the command gets the system folders. */
+  root: StagedRoot | undefined;
+  /** For an input that is the action's own. */
   writableInput?: boolean;
   workingDirectory?: string[];
   /** Holds all that the command can write. `output` and `tmp` are made inside it. */
   scratch: string;
-  /** Open files that become the command's descriptors 3 to 9. */
+  /** Open files that become the command's descriptors. Unless they are among these, 1 and 2 go to `onLog`. */
   fds: ReadonlyMap<number, number>;
+  /** Runs in the place of `command`, which it finds as a script at `SCRIPT_PATH`. */
+  shell?: Pick<Invocation, "command" | "env"> & Pick<Launch, "terminalRelay">;
   network: boolean;
   limits: Quota & WatchedLimits;
   /** Answers false once the logs are past their limit. */
@@ -47,12 +55,14 @@ export interface Ending extends Omit<Reading, "exceeded"> {
 
 const ISOLATION = [
   ["--unshare-user", "--unshare-pid", "--unshare-ipc", "--unshare-uts", "--unshare-cgroup-try"],
-  ["--cap-drop", "ALL", "--new-session", "--die-with-parent"],
+  ["--cap-drop", "ALL", "--die-with-parent"],
   ["--uid", String(SANDBOX_USER.id), "--gid", String(SANDBOX_USER.id), "--hostname", SANDBOX_USER.host],
 ].flat();
 
 export class Sandbox {
   readonly system: SystemFolders;
+  /** How large inputs are staged here, in words. */
+  staging = "";
   readonly #workspace: Workspace;
   readonly #program: string;
   readonly #isolation: string[];
@@ -66,16 +76,23 @@ export class Sandbox {
     log: (message: string) => void,
   ): Promise<Sandbox> {
     const program = await obtainBubblewrap(cacheDir, log);
+    let sandbox: Sandbox;
     try {
       const cgroups = setting("EDGECAS_CGROUPS") === "off" ? undefined : await Cgroups.find();
-      const sandbox = new Sandbox(workspace, program, cgroups, cacheDir);
-      await sandbox.#probe();
-      return sandbox;
+      sandbox = new Sandbox(workspace, program, cgroups, cacheDir);
+      await probeSandbox(sandbox, workspace);
     } catch (error) {
       throw unavailable(
         `bubblewrap cannot make a sandbox here (${messageOf(error)}); ${remedyFor(messageOf(error), workspace)}`,
       );
     }
+    const found = await findOverlays(sandbox, workspace);
+    if (typeof found !== "string") workspace.overlays = found;
+    sandbox.staging =
+      typeof found === "string"
+        ? `large inputs are copied for each action, as there are no overlays (${found})`
+        : `large inputs are mounted as ${found.kind} overlays`;
+    return sandbox;
   }
 
   private constructor(workspace: Workspace, program: string, cgroups: Cgroups | undefined, cacheDir: string) {
@@ -87,12 +104,7 @@ export class Sandbox {
     const help = execFileSync(program, ["--help"], { encoding: "utf8" });
     this.#isolation = help.includes("--disable-userns") ? [...ISOLATION, "--disable-userns"] : ISOLATION;
     this.#pipes = new Pipes(workspace);
-    this.system = new SystemFolders(workspace.newFolder("etc"), [
-      workspace.dir,
-      cacheDir,
-      homedir(),
-      process.cwd(),
-    ]);
+    this.system = new SystemFolders(workspace, [workspace.dir, cacheDir, homedir(), process.cwd()]);
   }
 
   get accounting(): Meter["accounting"] {
@@ -111,20 +123,14 @@ export class Sandbox {
   }
 
   async #runMetered(invocation: Invocation, meter: Meter): Promise<Ending> {
-    const { command, scratch, limits, onLog, signal } = invocation;
-    const options = this.#optionsOf(invocation);
+    const { scratch, limits, onLog, signal } = invocation;
+    const launch = this.#launchOf(invocation);
     signal?.throwIfAborted();
     const pipes = { stdout: this.#pipes.open(), stderr: this.#pipes.open() };
-    const fds = new Map([...invocation.fds, [1, pipes.stdout.writeFd], [2, pipes.stderr.writeFd]]);
+    const fds = new Map([[1, pipes.stdout.writeFd], [2, pipes.stderr.writeFd], ...invocation.fds]);
     let child: SandboxProcess;
     try {
-      child = new SandboxProcess({
-        program: this.#program,
-        options,
-        command,
-        fds,
-        user: this.#workspace.user,
-      });
+      child = new SandboxProcess({ ...launch, fds });
     } catch (error) {
       for (const { reader } of Object.values(pipes)) reader.destroy();
       throw error;
@@ -169,52 +175,43 @@ export class Sandbox {
     };
   }
 
-  #optionsOf({
-    root,
-    input,
-    writableInput = false,
-    workingDirectory = [],
-    scratch,
-    network,
-    env,
-  }: Invocation): string[] {
+  #launchOf(invocation: Invocation): Omit<Launch, "fds"> {
+    const {
+      input,
+      overlay,
+      writableInput = false,
+      workingDirectory = [],
+      scratch,
+      network,
+      shell,
+    } = invocation;
+    const root = invocation.root ?? this.system;
     const writable = (name: string): string => {
       mkdirSync(join(scratch, name));
       return this.#workspace.handOver(join(scratch, name));
     };
-    return [
+    const action = {
+      command: invocation.command,
+      env: new Map([["HOME", root.home], ...invocation.env]),
+      directory: ["/input", ...workingDirectory].join("/"),
+    };
+    const long = needsScript(action);
+    const script = shell || long ? join(scratch, "script") : undefined;
+    if (script) writeFileSync(script, scriptOf(action), { mode: 0o755 });
+    const command = shell?.command ?? (long ? ["/bin/sh", SCRIPT_PATH] : action.command);
+    const env = new Map([...(long && !shell ? [] : action.env), ...(shell?.env ?? [])]);
+    const options = [
       ...this.#isolation,
+      // The session keeps a command from typing into the terminal of whoever started it. A relay does that too.
+      ...(shell?.terminalRelay ? [] : ["--new-session"]),
       ...(network ? [] : ["--unshare-net"]),
-      ...(root === undefined ? this.system.mounts(network) : stagedRoot(root, network)),
-      ...actionMounts({
-        input,
-        writableInput,
-        workingDirectory,
-        output: writable("output"),
-        tmp: writable("tmp"),
-        shm: writable("shm"),
-      }),
+      ...root.mounts(network, writable),
+      ...actionMounts({ input, writableInput, script: script ? [script, SCRIPT_PATH] : undefined }, writable),
+      ...["--chdir", action.directory],
       ...[...env].flatMap(([name, value]) => ["--setenv", name, value]),
     ];
-  }
-
-  async #probe(): Promise<void> {
-    const [input, scratch] = [this.#workspace.newFolder("probe"), this.#workspace.newFolder("probe")];
-    const limits = { timeout: 30, memory: GiB, processes: 8, cpuTime: undefined, disk: undefined };
-    const command = ["/bin/sh", "-c", ":"];
-    const { exitCode } = await this.run({
-      command,
-      env: new Map(),
-      input,
-      root: undefined,
-      scratch,
-      fds: new Map(),
-      network: false,
-      limits,
-      onLog: () => true,
-    });
-    await Promise.all([input, scratch].map(removeTree));
-    if (exitCode !== 0) throw new Error(`/bin/sh exits with ${exitCode} in it`);
+    const launcher = overlay?.launcher ?? { prefix: [], user: this.#workspace.user };
+    return { ...launcher, program: this.#program, options, command, terminalRelay: shell?.terminalRelay };
   }
 }
 

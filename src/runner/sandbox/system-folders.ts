@@ -1,26 +1,18 @@
 /** The root file system of an action that names none: the runner's system folders, and their identity. */
-import {
-  existsSync,
-  readdirSync,
-  readFileSync,
-  realpathSync,
-  type Stats,
-  statSync,
-  writeFileSync,
-} from "node:fs";
+import { existsSync, readdirSync, readFileSync, realpathSync, type Stats, statSync } from "node:fs";
 import { join } from "node:path";
 import { Hasher } from "../../model/hashing.ts";
-import { resolver, show } from "./mounts.ts";
-
-export const SANDBOX_USER = { id: 1000, name: "builder", host: "edgecas" };
+import type { Workspace } from "../workspace.ts";
+import { addAccounts, SANDBOX_USER } from "./accounts.ts";
+import { etcMounts, type Root, show, type WritableFolder } from "./mounts.ts";
+import { copySystemEtc, DPKG_STATUS } from "./system-etc.ts";
 
 const FOLDERS = ["/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32"];
-/** What compilers and interpreters need from /etc. The rest may hold secrets and the host's identity. */
-const FROM_ETC = /^(alternatives|ld\.so\.cache|ld-musl-.*\.path|os-release|java(-.*)?)$/;
-const CERTIFICATES = ["/etc/ssl/certs", "/etc/pki/ca-trust/extracted", "/etc/pki/tls/certs"];
+/** Where packages register themselves, and where links in /usr lead. */
+const FROM_VAR = ["/var/lib/dpkg", "/var/lib/ghc", "/var/lib/texmf", "/var/cache/fontconfig"];
 /** The records of dpkg, apk and rpm. Their content covers every packaged file. */
 const PACKAGE_LISTS = [
-  "/var/lib/dpkg/status",
+  DPKG_STATUS,
   "/lib/apk/db/installed",
   "/var/lib/rpm/rpmdb.sqlite",
   "/usr/lib/sysimage/rpm/rpmdb.sqlite",
@@ -30,21 +22,15 @@ const LISTED = ["/usr", "/usr/local"]
   .flatMap((prefix) => ["bin", "sbin", "lib", "include"].map((name) => `${prefix}/${name}`))
   .concat("/etc/alternatives");
 
-export class SystemFolders {
-  readonly #ownEtc: string;
+export class SystemFolders implements Root {
+  readonly home = SANDBOX_USER.home;
+  readonly #workspace: Workspace;
   readonly #hidden: string[];
-  #known = { stamp: "", identity: "" };
+  #known = { stamp: "", identity: "", etc: "" };
 
-  /** `ownEtc` is an empty folder. `secrets` are paths that no action may see, even if they lie in a system folder. */
-  constructor(ownEtc: string, secrets: readonly string[]) {
-    const { id, name, host } = SANDBOX_USER;
-    const files = {
-      passwd: `${name}:x:${id}:${id}::/tmp:/bin/sh\nnobody:x:65534:65534::/:/bin/false\n`,
-      group: `${name}:x:${id}:\nnogroup:x:65534:\n`,
-      hosts: `127.0.0.1 localhost ${host}\n::1 localhost\n`,
-    };
-    for (const [file, text] of Object.entries(files)) writeFileSync(join(ownEtc, file), text);
-    this.#ownEtc = ownEtc;
+  /** `secrets` are paths that no action may see, even if they lie in a system folder. */
+  constructor(workspace: Workspace, secrets: readonly string[]) {
+    this.#workspace = workspace;
     const inside = (path: string, folder: string): boolean => path.startsWith(`${folder}/`);
     const exposed = secrets
       .filter((path) => existsSync(path))
@@ -58,29 +44,32 @@ export class SystemFolders {
     this.#hidden = [...new Set(exposed)].filter((path) => !exposed.some((other) => inside(path, other)));
   }
 
-  mounts(network: boolean): string[] {
-    const fromHost = [
-      ...FOLDERS,
-      ...readdirSync("/etc")
-        .filter((name) => FROM_ETC.test(name))
-        .map((name) => `/etc/${name}`),
-    ];
+  mounts(network: boolean, writable: WritableFolder): string[] {
     return [
-      ...[...fromHost, ...(network ? CERTIFICATES : [])].flatMap((path) => show(path, path)),
-      ...readdirSync(this.#ownEtc).flatMap((name) => show(join(this.#ownEtc, name), `/etc/${name}`)),
-      ...(network ? resolver() : []),
+      ...[...FOLDERS, ...FROM_VAR].flatMap((path) => show(path, path)),
+      ...etcMounts(this.#current().etc, network),
+      ...["--bind", writable("var-tmp"), "/var/tmp", "--bind", writable("home"), this.home],
       ...this.#hidden.flatMap((path) => ["--tmpfs", path, "--remount-ro", path]),
     ];
   }
 
-  /**
-   * A hash that changes when software is installed, upgraded or removed, and is equal on machines
-   * made from one image. It is worked out again only when one of the watched paths has changed.
-   */
+  /** A hash that changes when software is installed, upgraded or removed, and is equal on machines made from one image. */
   identity(): string {
-    const stamp = [...PACKAGE_LISTS, ...LISTED].map((path) => statOf(path)?.ctimeMs).join();
-    if (stamp !== this.#known.stamp) this.#known = { stamp, identity: fingerprint() };
-    return this.#known.identity;
+    return this.#current().identity;
+  }
+
+  /** Looks again only when one of the watched paths has changed. An earlier copy of /etc stays, for the actions that have it. */
+  #current(): { identity: string; etc: string } {
+    const stamp = [...PACKAGE_LISTS, ...LISTED, "/etc/ld.so.cache"]
+      .map((path) => statOf(path)?.ctimeMs)
+      .join();
+    if (stamp !== this.#known.stamp) {
+      const etc = this.#workspace.newFolder("etc");
+      copySystemEtc(etc);
+      addAccounts(etc, SANDBOX_USER);
+      this.#known = { stamp, identity: fingerprint(), etc };
+    }
+    return this.#known;
   }
 }
 
