@@ -10,31 +10,12 @@ import { MiB, noise, sha256 } from "../support/data.ts";
 import { filesIn, hasProgram, inventory } from "../support/disk.ts";
 import { startOrigin } from "../support/origin.ts";
 import { reapi, refusal } from "../support/reapi.ts";
+import { redirectTo, startRemote } from "../support/remotes.ts";
 import { folder, sharedService } from "../support/service.ts";
 
 const service = sharedService({ runners: 0 });
 const fails = (message) => ({ code: 1, stderr: expect.stringMatching(message) });
-const redirectTo = (url) => (response) => response.writeHead(302, { Location: url }).end();
-
-/** A new origin, with a remote in front of it at `base`. */
-async function remoteOf(files, options = [], { base = "", env = {} } = {}) {
-  const [origin, name] = [await startOrigin(files), crypto.randomUUID()];
-  const added = await service.cli(["remote", "add", name, origin.url + base, ...options], { env });
-  expect(added.stderr).toBe("");
-  const served = added.stdout.trim();
-  async function get(path) {
-    const response = await service.fetch(served + path);
-    const bytes = Buffer.from(await response.bytes());
-    return {
-      status: response.status,
-      source: response.headers.get("X-Artifact-Source"),
-      stale: response.headers.has("X-Artifact-Stale"),
-      text: bytes.toString(),
-      hash: sha256(bytes),
-    };
-  }
-  return { origin, name, served, get };
-}
+const remoteOf = (...args) => startRemote(service, ...args);
 
 it("pulls a file once for all who ask at a time, and then serves it with the origin stopped", async () => {
   const body = noise(8 * MiB);

@@ -1,4 +1,6 @@
+import { collect } from "../../model/bytes.ts";
 import { digestMismatch } from "../../model/digest.ts";
+import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { parseLabel } from "../../model/names.ts";
 import { blobRef } from "../../model/reference.ts";
@@ -6,6 +8,7 @@ import { fetchRequest, remoteRequest } from "../../model/schemas/remotes.ts";
 import { countLookUp } from "../metrics/counters.ts";
 import { findBlob, readBlob } from "../store/read.ts";
 import { rewriteLinks } from "../upstream/links.ts";
+import { type Notes, post } from "../upstream/origin.ts";
 import { type Pulled, pullThrough } from "../upstream/pull.ts";
 import { findRemote, listRemotes, putRemote, removeRemote, viewOfRemote } from "../upstream/remotes.ts";
 import { targetOf, targetOfUrl } from "../upstream/targets.ts";
@@ -13,6 +16,9 @@ import { serveBytes } from "./download.ts";
 import type { ApiRequest } from "./request.ts";
 import { json, noContent, streamedBody } from "./responses.ts";
 import type { Route } from "./route.ts";
+
+/** These only ask. Any other POST could change the origin, with the remote's credentials. */
+const AUDIT = /^-\/npm\/v1\/security\/(advisories\/bulk|audits(\/quick)?)$/;
 
 export const remoteRoutes: Route[] = [
   { method: "GET", path: "/v1/:ns/remotes", right: "admin", summary: "List remotes", handle: getRemotes },
@@ -47,6 +53,13 @@ export const remoteRoutes: Route[] = [
   },
   {
     method: "POST",
+    path: "/v1/:ns/remotes/:name/:path+",
+    right: "read",
+    summary: "Pass npm audit's question on to the origin",
+    handle: postThrough,
+  },
+  {
+    method: "POST",
     path: "/v1/:ns/fetch",
     right: "read",
     summary: "Pull a URL into the store",
@@ -73,24 +86,86 @@ async function deleteRemote(request: ApiRequest): Promise<Response> {
 
 async function getThrough(request: ApiRequest): Promise<Response> {
   const { store, url } = request;
-  checkLimit(url.pathname.length, limits.urlLength, "the length of the path");
   const remote = await findRemote(store, request.param("name"));
-  const base = `${url.origin}/v1/${store.namespace}/remotes/${remote.name}/`;
-  // Not the router's parameter, which loses a final slash.
-  const target = targetOf(remote, url.pathname.split("/").slice(5).join("/"));
-  const { digest, source, stale } = await pullThrough(store, target);
+  // The links in these indexes may have queries. Elsewhere a query would only multiply the copies.
+  const query = remote.preset === "npm" || remote.preset === "pypi" ? url.search : "";
+  const target = targetOf(remote, pathIn(url), { query, accept: request.header("Accept") ?? "" });
+  const { digest, notes = {}, source, stale } = await pullThrough(store, target);
   countLookUp(store, "remotes", source === "cache" ? 0 : undefined);
   const location = await findBlob(store, digest.hash);
   const headers = {
     "X-Artifact-Source": source,
     ...(stale && { "X-Artifact-Stale": "true" }),
-    "Cache-Control": "private, no-cache",
+    "Cache-Control": "private, no-cache, no-transform",
   };
-  if (target.indexType === undefined) return serveBytes(request, location, headers);
+  if (target.form === undefined) {
+    const answer = await serveBytes(request, location, { ...headers, ...fileHeaders(request, notes) });
+    // Or the runtime would encode the bytes once more.
+    return new Response(answer.body, {
+      status: answer.status,
+      headers: answer.headers,
+      encodeBody: "manual",
+    });
+  }
+  const base = `${url.origin}/v1/${store.namespace}/remotes/${remote.name}/`;
+  const place = { base, served: url.href, source: notes.url ?? target.url };
   const body = request.isHead
     ? null
-    : await streamedBody(rewriteLinks(readBlob(store, location), remote, base));
-  return new Response(body, { headers: { ...headers, "Content-Type": target.indexType } });
+    : await streamedBody(rewriteLinks(readBlob(store, location), remote, place));
+  const type = /json|html/.test(notes["content-type"] ?? "") ? notes["content-type"] : undefined;
+  return new Response(body, {
+    headers: {
+      ...headers,
+      "Cache-Control": "private, no-cache",
+      "Content-Type": type ?? target.form.type,
+      Vary: "Accept",
+    },
+  });
+}
+
+/** The origin's own. A client that does not decode gets the encoded bytes unlabelled, which Cloudflare then leaves alone. */
+function fileHeaders(request: ApiRequest, notes: Notes): Record<string, string> {
+  const {
+    "content-type": type,
+    "content-encoding": encoding,
+    "content-disposition": name,
+    "last-modified": time,
+  } = notes;
+  // Cloudflare replaces the client's header with its own.
+  const accepted =
+    (request.raw.cf?.clientAcceptEncoding as string | undefined) ?? request.header("Accept-Encoding") ?? "";
+  const decodes =
+    encoding !== undefined && accepted.split(/\s*,\s*/).some((each) => each.replace(/;.*/, "") === encoding);
+  return {
+    // No page of this service may be made to load an origin's file as its script or style.
+    ...(type !== undefined && !/script|css/i.test(type) && { "Content-Type": type }),
+    ...(decodes && { "Content-Encoding": encoding }),
+    ...(name !== undefined && { "Content-Disposition": name }),
+    ...(time !== undefined && { "Last-Modified": time }),
+  };
+}
+
+async function postThrough(request: ApiRequest): Promise<Response> {
+  const path = pathIn(request.url);
+  if (!AUDIT.test(path))
+    throw new EdgecasError(
+      "method_not_allowed",
+      "a remote is only read from; of all POSTs it passes on that of npm audit",
+    );
+  const target = targetOf(await findRemote(request.store, request.param("name")), path);
+  const headers = ["Accept", "Content-Type", "Content-Encoding"].flatMap((name) => {
+    const value = request.header(name);
+    return value === undefined ? [] : [[name, value] as const];
+  });
+  const question = await collect(request.encodedBody(limits.jsonBytes));
+  const { status, type, body } = await post(request.env, target, Object.fromEntries(headers), question);
+  return new Response(body, { status, headers: { "Content-Type": type, "Cache-Control": "no-store" } });
+}
+
+/** Not the router's parameter, which loses a final slash. */
+function pathIn({ pathname, search }: URL): string {
+  checkLimit(pathname.length + search.length, limits.urlLength, "the length of the path");
+  return pathname.split("/").slice(5).join("/");
 }
 
 /** A file that is stored already is found by its digest alone. */

@@ -71,6 +71,11 @@ export class ApiRequest {
         `Content-Encoding ${quote(encoding)} is not taken; send plain bytes, or zstd inside a pack`,
       );
     }
+    return this.encodedBody(limit);
+  }
+
+  /** As `body`, whatever its Content-Encoding. */
+  encodedBody(limit: number): ByteStream {
     const check = (size: number): void =>
       checkLimit(size, limit, "the size of the body", limit === limits.requestBytes ? SEND_LESS : undefined);
     check(this.contentLength ?? 0);

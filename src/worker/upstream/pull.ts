@@ -1,19 +1,24 @@
 /** Pulling a file through a remote. The copy is a blob, and a cache entry that says when it was last known to be current. */
 import { DurableObject } from "cloudflare:workers";
+import { inParallel } from "../../model/batches.ts";
 import type { Digest } from "../../model/digest.ts";
 import { EdgecasError, isEdgecasError } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
 import { SECOND } from "../../model/units.ts";
-import { getKeyed, putKeyed } from "../cache/keyed.ts";
+import { getKeyed, type Keyed, putKeyed } from "../cache/keyed.ts";
 import type { Env } from "../env.ts";
 import { callObject } from "../platform/faults.ts";
 import { openStore, type Store } from "../store/store.ts";
 import { putBlob } from "../store/write.ts";
-import { download } from "./origin.ts";
+import { outdatedIndexes } from "./apt.ts";
+import { download, type Notes } from "./origin.ts";
 import type { Target } from "./targets.ts";
+
+const PULL_ALONG_MS = 10 * SECOND;
 
 export interface Pulled {
   digest: Digest;
+  notes?: Notes | undefined;
   source: "cache" | "remote";
   /** The origin has failed, and this is the last good copy. */
   stale?: true;
@@ -24,7 +29,7 @@ export async function pullThrough({ env, namespace }: Store, target: Target, not
   // Only what the origin sent is ever written, so all scopes share the main one's copies.
   const held = await getKeyed(openStore(env, namespace), "remote", target.key);
   const freshSince = Math.max(Math.min(notBefore, Date.now()), Date.now() - target.seconds * SECOND + 1);
-  if (held && held.writtenAt >= freshSince) return { digest: held.digest, source: "cache" };
+  if (held && held.writtenAt >= freshSince) return cached(held);
   return callObject(env.PULLS, `${namespace}/${target.key}`, async (pull) =>
     pull.run(namespace, target, held?.writtenAt),
   );
@@ -44,10 +49,10 @@ export class Pull extends DurableObject<Env> {
 
 async function refresh(store: Store, target: Target, seenAt: number | undefined): Promise<Pulled> {
   const held = await getKeyed(store, "remote", target.key);
-  if (held && held.writtenAt !== seenAt) return { digest: held.digest, source: "cache" };
+  if (held && held.writtenAt !== seenAt) return cached(held);
   try {
-    using answer = await download(store.env, target, held?.notes ?? {});
-    const { body, length = Infinity, validators } = answer;
+    using answer = await download(store.env, target, held && (held.notes ?? {}));
+    const { body, length = Infinity, notes } = answer;
     // R2 takes a larger file only in parts.
     const digest = body
       ? await putBlob(store, body, { length: length <= limits.presignedPutBytes ? length : undefined })
@@ -56,13 +61,33 @@ async function refresh(store: Store, target: Target, seenAt: number | undefined)
       store,
       "remote",
       target.key,
-      { type: "file", digest, notes: validators },
+      { type: "file", digest, notes },
       { writer: `remote:${target.remote.name}` },
     );
-    return { digest, source: body ? "remote" : "cache" };
+    if (held && held.digest.hash !== digest.hash)
+      await pullAlong(store, await outdatedIndexes(store, target, held.digest, digest));
+    return { digest, notes, source: body ? "remote" : "cache" };
   } catch (error) {
-    if (!isEdgecasError(error, "origin_failed")) throw error;
-    if (held) return { digest: held.digest, source: "cache", stale: true };
+    if (!isEdgecasError(error, "origin_failed", "forbidden")) throw error;
+    const copy =
+      held ?? (target.spareKey === undefined ? undefined : await getKeyed(store, "remote", target.spareKey));
+    if (copy) return { ...cached(copy), stale: true };
     throw target.optional ? new EdgecasError("not_found", `there is no copy, and ${error.message}`) : error;
   }
+}
+
+function cached({ digest, notes }: Keyed): Pulled {
+  return { digest, notes, source: "cache" };
+}
+
+/** Nobody has asked for these yet, so a failure does not count, and a slow one goes on without the caller. */
+async function pullAlong(store: Store, targets: readonly Target[]): Promise<void> {
+  const all = inParallel(
+    targets,
+    4,
+    async (target) => void (await pullThrough(store, target).catch(() => undefined)),
+  );
+  let timer = null;
+  await Promise.race([all, new Promise((done) => (timer = setTimeout(done, PULL_ALONG_MS)))]);
+  clearTimeout(timer);
 }

@@ -1,7 +1,7 @@
 /** Which URL a request stands for, and whether a remote allows it. */
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { hashOf } from "../../model/hashing.ts";
-import { PRESET_RULES } from "./presets.ts";
+import { type IndexForm, PRESET_RULES } from "./presets.ts";
 import { matches, type Remote } from "./remotes.ts";
 
 /** Paths that start so lie at one of a remote's other origins. Its host follows, with nothing that a client would percent-encode. */
@@ -15,7 +15,9 @@ export interface Target {
   /** How long a copy counts as fresh. */
   seconds: number;
   /** For an index whose links are rewritten. */
-  indexType: string | undefined;
+  form: IndexForm | undefined;
+  /** The key of the same index in another form, which will do while the origin is down. */
+  spareKey: string | undefined;
   optional: boolean;
 }
 
@@ -30,8 +32,8 @@ export function rootsOf({ url, origins }: Remote): [path: string, url: string][]
   ];
 }
 
-/** `path` is percent-encoded. */
-export function targetOf(remote: Remote, path: string, query = ""): Target {
+/** `path` is percent-encoded. `accept` is the client's header. */
+export function targetOf(remote: Remote, path: string, { query = "", accept = "" } = {}): Target {
   const [prefix, root] = rootsOf(remote).findLast(([start]) => path.startsWith(start)) ?? ["", remote.url];
   const plain = decoded(path.slice(prefix.length));
   const refuse = (cause: string): never => {
@@ -47,17 +49,22 @@ export function targetOf(remote: Remote, path: string, query = ""): Target {
     refuse("it fits none of its include patterns");
 
   const preset = remote.preset && PRESET_RULES[remote.preset];
-  const isIndex =
-    (preset?.isIndex(plain) ?? false) || remote.indexes.some((pattern) => matches(pattern, plain));
   const url = root + path.slice(prefix.length) + query;
-  const indexType = isIndex ? preset?.indexType : undefined;
+  const atOrigin = new URL(root).pathname + plain;
+  const isKnownIndex = preset?.isIndex(atOrigin) ?? false;
+  const isIndex = isKnownIndex || remote.indexes.some((pattern) => matches(pattern, plain));
+  const [form, spare] = (isIndex ? preset?.forms?.(accept) : undefined) ?? [];
+  const keyOf = (variant = ""): string =>
+    `${remote.name}/${plain.replaceAll("\0", "").slice(-200).toWellFormed()}#${hashOf(`${url} ${variant}`).slice(0, 32)}`;
   return {
     remote,
     url,
-    key: `${remote.name}/${plain.replaceAll("\0", "").slice(-200).toWellFormed()}#${hashOf(`${url} ${indexType ?? ""}`).slice(0, 32)}`,
-    seconds: isIndex ? remote.indexSeconds : (remote.fileSeconds ?? Infinity),
-    indexType,
-    optional: preset?.optional?.test(plain) ?? false,
+    key: keyOf(form?.type),
+    seconds:
+      isKnownIndex && preset?.linked ? 0 : isIndex ? remote.indexSeconds : (remote.fileSeconds ?? Infinity),
+    form,
+    spareKey: spare && keyOf(spare.type),
+    optional: preset?.optional?.test(atOrigin) ?? false,
   };
 }
 
@@ -68,7 +75,8 @@ export function targetOfUrl(remotes: readonly Remote[], url: URL): Target {
     .flatMap((remote) => rootsOf(remote).map(([prefix, root]) => ({ remote, prefix, root })))
     .filter(({ root }) => address.startsWith(root))
     .sort((a, b) => b.root.length - a.root.length || a.prefix.length - b.prefix.length);
-  if (best) return targetOf(best.remote, best.prefix + address.slice(best.root.length), url.search);
+  if (best)
+    return targetOf(best.remote, best.prefix + address.slice(best.root.length), { query: url.search });
   throw new EdgecasError(
     "forbidden",
     `no remote covers ${quote(address)}; an admin can add one with "edgecas remote add NAME ${url.origin}"`,
