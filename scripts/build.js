@@ -54,6 +54,9 @@ async function build() {
     extractModule("hash-wasm/dist/sha256.umd.min.js", /name:"sha256",data:"([^"]+)"/),
   );
   write("dist/xz.wasm", extractModule("xz-decompress", /wasm;base64,([^"']{100,})/));
+  // As text, so that it gets into the bundles. The package's own inline copy does not fit its loader.
+  const liblzma = readFileSync(createRequire(import.meta.url).resolve("node-liblzma/wasm/liblzma.wasm"));
+  write("dist/liblzma.js", `export default "${liblzma.toString("base64")}";\n`);
   const node = {
     platform: "node",
     target: "node24",

@@ -1,23 +1,17 @@
 /**
- * Reads tar archives (plain, gzip, zstd or xz), and others in their shape, into a folder in memory, with each file's bytes in a
+ * Reads tar archives, and others in their shape, into a folder in memory, with each file's bytes in a
  * numbered spool file. No name from an archive reaches the file system, so none can escape.
  */
-import { closeSync, createReadStream, openSync } from "node:fs";
+import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
-import { pipeline, Readable } from "node:stream";
-import { createGunzip, createZstdDecompress } from "node:zlib";
-import { entries, type ReadEntry } from "tar";
-import xz from "xz-decompress";
-import { ByteReader, type ByteStream, chain } from "../model/bytes.ts";
 import type { FileNode, SymlinkNode } from "../model/directory.ts";
 import { EdgecasError, isEdgecasError, messageOf, quote } from "../model/errors.ts";
 import type { Folder } from "../model/folder.ts";
 import { Hasher } from "../model/hashing.ts";
 import { checkLimit, limits } from "../model/limits.ts";
 import { splitPath } from "../model/names.ts";
-import { MiB } from "../model/units.ts";
-import { hasZstd } from "../model/zstd.ts";
-import { readRange, writeAll } from "./local-files.ts";
+import { type ArchiveEntry, tarEntries } from "./formats/tar.ts";
+import { writeAll } from "./local-files.ts";
 
 export interface SpooledFile extends FileNode {
   path: string;
@@ -25,11 +19,7 @@ export interface SpooledFile extends FileNode {
 
 export type UnpackedFolder = Folder<SpooledFile | SymlinkNode>;
 
-export type ArchiveEntry = Pick<ReadEntry, "type" | "path" | "size"> & {
-  mode?: number | undefined;
-  linkpath?: string | undefined;
-  body: ByteStream;
-};
+export type { ArchiveEntry };
 
 const WHITEOUT = ".wh.";
 const OPAQUE = ".wh..wh..opq";
@@ -69,7 +59,7 @@ export class Unpacker {
         throw cause;
       throw new EdgecasError(
         "invalid_archive",
-        `this is no whole tar archive (plain, gzip, zstd or xz), or a damaged zip (${messageOf(cause)})`,
+        `this is no whole tar archive (plain, gzip, zstd, xz or bzip2), or a damaged zip (${messageOf(cause)})`,
         { cause },
       );
     }
@@ -201,45 +191,6 @@ function namesOf(path: string): string[] {
   if (path.split("/").includes(".."))
     throw invalid(path, 'has ".." in its path, which could lead outside the root');
   return splitPath(path);
-}
-
-async function* tarEntries(archive: string): AsyncIterable<ArchiveEntry> {
-  // Some tools write an empty layer as nothing but the end marker, which a tar reader refuses.
-  const stream = await unlessBlank(decompressed(archive));
-  if (stream) yield* entries(stream, { strict: true });
-}
-
-function decompressed(path: string): ByteStream {
-  const magic = Buffer.from(readRange(path, 0, 4)).toString("hex");
-  const file = createReadStream(path, { highWaterMark: MiB });
-  if (magic === "fd377a58")
-    return new xz.XzReadableStream(Readable.toWeb(file) as ReadableStream<Uint8Array>);
-  if (magic === "28b52ffd" && !hasZstd())
-    throw new EdgecasError("not_configured", "reading a zstd archive needs Node 24.5 or later");
-  const options = { chunkSize: 256 * 1024 };
-  const inflater = magic.startsWith("1f8b")
-    ? createGunzip(options)
-    : magic === "28b52ffd"
-      ? createZstdDecompress(options)
-      : undefined;
-  // An error on either side also fails the reading of the result.
-  return inflater ? pipeline(file, inflater, () => undefined) : file;
-}
-
-async function unlessBlank(stream: ByteStream): Promise<ByteStream | undefined> {
-  const reader = new ByteReader(stream);
-  const start = await reader.read(1024);
-  if (start.length < 1024 || start.some((byte) => byte !== 0)) {
-    return (async function* (): ByteStream {
-      try {
-        yield* chain([start], reader.pieces());
-      } finally {
-        await reader.close();
-      }
-    })();
-  }
-  await reader.close();
-  return undefined;
 }
 
 function invalid(path: string, cause: string): EdgecasError {

@@ -13,7 +13,7 @@ export function register(program: Command): void {
     )
     .argument("<url>")
     .option("--sha256 <hex>", "refuse any other file; one that is stored already is not downloaded")
-    .option("--unpack", "turn a tar (plain, gzip, zstd or xz) or a zip into a tree")
+    .option("--unpack", "turn a tar, however it is compressed, or a zip into a tree")
     .option("--subdir <dir>", "unpack, and take only this folder")
     .action((url: string, { sha256, unpack, subdir }: Omit<Download, "url">, command: Command) =>
       withTransfer(async ({ transfer }) => {

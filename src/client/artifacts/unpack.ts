@@ -7,7 +7,6 @@ import { encodeFolder } from "../../model/folder.ts";
 import { splitPath } from "../../model/names.ts";
 import { unpackedEntries, type UnpackedFolder, Unpacker } from "../archive.ts";
 import { checkOut } from "../checkout.ts";
-import { readRange } from "../local-files.ts";
 import type { Source } from "../scan.ts";
 import { withScratch } from "../scratch.ts";
 import type { Transfer } from "../transfer.ts";
@@ -22,8 +21,8 @@ export function unpackBlob(transfer: Transfer, { hash, size }: Digest, subdir: s
     ]);
     mkdirSync(spool);
     const unpacker = new Unpacker(spool, transfer.api.signal);
-    const isZip = ["504b0304", "504b0506"].includes(Buffer.from(readRange(archive, 0, 4)).toString("hex"));
-    await (isZip ? unpacker.addAll((await import("./zip.ts")).zipEntries(archive)) : unpacker.apply(archive));
+    const { isZip, zipEntries } = await import("../formats/zip.ts");
+    await (isZip(archive) ? unpacker.addAll(zipEntries(archive)) : unpacker.apply(archive));
     return (await storeUnpacked(transfer, folderAt(unpacker.root, subdir))).root;
   });
 }

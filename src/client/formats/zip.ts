@@ -1,16 +1,33 @@
 import { type Entry, type FileEntry, Reader, ZipReader } from "@zip.js/zip.js/lib/zip-core-native.js";
 import { statSync } from "node:fs";
-import { type ByteStream, chain } from "../../model/bytes.ts";
+import { crc32 } from "node:zlib";
+import { type ByteStream, chain, toHex } from "../../model/bytes.ts";
+import { EdgecasError, quote } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { MiB } from "../../model/units.ts";
-import type { ArchiveEntry } from "../archive.ts";
 import { readRange } from "../local-files.ts";
 import { readBounded } from "../transport.ts";
+import { type Decoder, DECODERS } from "./compression.ts";
+import type { ArchiveEntry } from "./tar.ts";
 
-const MADE_ON_UNIX = 3;
+/** Unix, and macOS. */
+const SYSTEMS_WITH_MODES = [3, 19];
 const FILE_TYPE = 0o170000;
 const SYMLINK = 0o120000;
 const INDEX_BYTES = 256 * MiB;
+/** The methods that the zip library lacks. */
+const OTHER_METHODS: Record<number, Decoder> = { 12: DECODERS.bzip2, 93: DECODERS.zstd, 95: DECODERS.xz };
+/** The end record, with the longest comment. */
+const END_BYTES = 22 + 0xffff;
+
+/** A zip that runs, as a self-extracting one or an executable jar does, has a program in front, so only its end tells. */
+export function isZip(path: string): boolean {
+  const { size } = statSync(path);
+  if (/^504b(0304|0506|0708|3030)$/.test(toHex(readRange(path, 0, 4)))) return true;
+  const end = Buffer.from(readRange(path, Math.max(0, size - END_BYTES), END_BYTES));
+  const at = end.lastIndexOf("504b0506", -22, "hex");
+  return at >= 0 && at + 22 + end.readUInt16LE(at + 20) === end.length;
+}
 
 /** A zip archive's entries, in the shape of a tar's. */
 export async function* zipEntries(path: string): AsyncIterable<ArchiveEntry> {
@@ -29,7 +46,7 @@ export async function* zipEntries(path: string): AsyncIterable<ArchiveEntry> {
 }
 
 async function entryOf(entry: Entry): Promise<ArchiveEntry> {
-  const fromUnix = entry.versionMadeBy >> 8 === MADE_ON_UNIX;
+  const fromUnix = SYSTEMS_WITH_MODES.includes(entry.versionMadeBy >> 8);
   // Some Windows tools write their own separator.
   const path = fromUnix ? entry.filename : entry.filename.replaceAll("\\", "/");
   const mode = fromUnix ? entry.externalFileAttributes >>> 16 : 0;
@@ -40,12 +57,32 @@ async function entryOf(entry: Entry): Promise<ArchiveEntry> {
   return { type: "SymbolicLink", path, size: 0, body: chain(), linkpath: Buffer.from(target).toString() };
 }
 
-async function* bodyOf(entry: FileEntry): ByteStream {
+function bodyOf(entry: FileEntry): ByteStream {
+  if (entry.encrypted)
+    throw new EdgecasError(
+      "invalid_archive",
+      `the archive's entry ${quote(entry.filename)} needs a password`,
+    );
+  const decode = OTHER_METHODS[entry.compressionMethod];
+  return decode ? checked(entry, decode(dataOf(entry, true))) : dataOf(entry, false);
+}
+
+async function* checked(entry: FileEntry, body: ByteStream): ByteStream {
+  let checksum = 0;
+  for await (const piece of body) {
+    checksum = crc32(piece, checksum);
+    yield piece;
+  }
+  if (checksum !== entry.crc32) throw new Error(`${quote(entry.filename)} has a wrong checksum`);
+}
+
+/** With `passThrough`, as it is stored. */
+async function* dataOf(entry: FileEntry, passThrough: boolean): ByteStream {
   let fail: (error: unknown) => void = () => undefined;
   const { readable, writable } = new TransformStream<Uint8Array, Uint8Array>({
     start: (controller) => void (fail = (error) => controller.error(error)),
   });
-  const written = entry.getData(writable);
+  const written = entry.getData(writable, { passThrough });
   written.catch(fail);
   yield* readable;
   await written;
