@@ -30,7 +30,8 @@ import { IgnoreRules, type Selection } from "./ignore.ts";
 import { explained } from "./local-files.ts";
 import { type InputOptions, LocalInputs, refOf, scanning, scanSelected } from "./local-inputs.ts";
 import { runAction, type RunListeners } from "./run.ts";
-import { restore, type Restored, save } from "./saved.ts";
+import { restore, type Restored } from "./saved/restore.ts";
+import { save, type SaveOptions } from "./saved/save.ts";
 import { scan, type Scan } from "./scan.ts";
 import { withScratch } from "./scratch.ts";
 import { cacheSettings, type ClientOptions, connectionSettings } from "./settings.ts";
@@ -138,13 +139,9 @@ export class Edgecas {
     });
   }
 
-  /** Keeps files and folders under a key. They must lie inside `directory`, which is the current one by default. */
-  save(
-    key: string,
-    paths: readonly string[],
-    options: CallOptions & { directory?: string | undefined } = {},
-  ): Promise<Stored> {
-    return this.#with(options, (transfer) => save(transfer, key, paths, options.directory ?? "."));
+  /** Keeps files and folders under a key, with their times and modes. A path that is absent gives a warning. */
+  save(key: string, paths: readonly string[], options: CallOptions & SaveOptions = {}): Promise<Stored> {
+    return this.#with(options, (transfer) => save(transfer, key, paths, options));
   }
 
   /** Merges what `save` kept into `directory`. Failing the key, takes the newest that starts with one of `fallbacks`. */

@@ -10,6 +10,7 @@ export type { TagRequest, TagView } from "../model/schemas/names.ts";
 export { type CallOptions, Edgecas, type Stored } from "./client.ts";
 export type { Selection } from "./ignore.ts";
 export type { InputOptions } from "./local-inputs.ts";
-export type { Restored } from "./saved.ts";
+export type { Restored } from "./saved/restore.ts";
+export type { SaveOptions } from "./saved/save.ts";
 export type { ClientOptions } from "./settings.ts";
 export type { Progress } from "./transfer.ts";

@@ -43,6 +43,11 @@ export function realPathOf(path: string): string {
     : join(realPathOf(dirname(absolute)), basename(absolute));
 }
 
+/** Whether one of the folders above an absolute path is among `folders`. */
+export function liesBelow(path: string, folders: ReadonlySet<string>): boolean {
+  return path !== "/" && (folders.has(dirname(path)) || liesBelow(dirname(path), folders));
+}
+
 /** Streams a file through two buffers, one being filled meanwhile: a piece holds only until the next is asked for. */
 export async function* skimFile(path: string, signal?: AbortSignal): ByteStream {
   const file = await open(path);

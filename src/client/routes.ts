@@ -1,12 +1,12 @@
 /** The JSON routes of one namespace, typed. They need nothing of Node, so the console uses them too. */
 import type { Identity } from "../model/access.ts";
-import type { Hash } from "../model/digest.ts";
-import type { DirectoryNode, Node } from "../model/directory.ts";
+import type { Digest, Hash } from "../model/digest.ts";
+import type { Node } from "../model/directory.ts";
 import { nodeOfView, type NodeView } from "../model/entry-view.ts";
 import type { Execution, ExecutionEvents, ExecutionSummary } from "../model/execution.ts";
 import type { ActionFacts } from "../model/explain.ts";
 import type { GraphSummary, GraphView } from "../model/graph.ts";
-import { formatReference, type Reference } from "../model/reference.ts";
+import { formatReference, linkOf, type Reference } from "../model/reference.ts";
 import type { ExecutionRequest, ExecutionsQuery } from "../model/schemas/action.ts";
 import type { BuildAction, BuildPage, BuildReport, BuildSummary } from "../model/schemas/builds.ts";
 import type { GraphRequest } from "../model/schemas/graph.ts";
@@ -47,22 +47,22 @@ export class Routes {
     return this.json("POST", `actions/${action}/executions?wait=1`, { json });
   }
 
-  async save(key: string, ref: string): Promise<void> {
-    await this.json("POST", "saved", { json: { key, ref } });
+  /** `attributes` is a blob that stays with the tree. */
+  async save(json: { key: string; ref: string; attributes?: string }): Promise<void> {
+    await this.json("POST", "saved", { json });
   }
 
   async findSaved(
     key: string,
     fallbacks: readonly string[],
-  ): Promise<{ key: string; node: DirectoryNode } | undefined> {
-    const { found } = await this.json<{ found: { key: string; ref: string; size: number } | null }>(
-      "POST",
-      "saved/find",
-      { json: { key, fallbacks } },
-    );
-    return found
-      ? { key: found.key, node: nodeOfView({ type: "directory", ...found }) as DirectoryNode }
-      : undefined;
+  ): Promise<{ key: string; tree: Digest; attributes: Digest | undefined; savedAt: number } | undefined> {
+    type Sized = { ref: string; size: number };
+    const { found } = await this.json<{
+      found: (Sized & { key: string; attributes?: Sized; savedAt?: number }) | null;
+    }>("POST", "saved/find", { json: { key, fallbacks } });
+    if (!found) return undefined;
+    const { attributes, savedAt = Date.now() } = found;
+    return { key: found.key, tree: linkOf(found), attributes: attributes && linkOf(attributes), savedAt };
   }
 
   async reportBuild(id: string, json: BuildReport): Promise<void> {

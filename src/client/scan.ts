@@ -28,6 +28,8 @@ export interface ScanOptions extends DigestOptions {
   checkSize?: (bytes: number) => void;
   /** Sees each entry inside a folder, by its whole path, and answers false to leave it out. */
   admit?: (path: string, stats: BigIntStats) => boolean;
+  /** Makes it leave out, and not refuse, an entry that no tree can hold or that vanishes while its folder is read. */
+  onUnstorable?: (path: string, problem: string) => void;
 }
 
 interface FoundFile extends SeenFile {
@@ -37,6 +39,8 @@ interface FoundFile extends SeenFile {
   executable: boolean;
 }
 
+const RENAME = "rename it (convmv converts whole folders)";
+
 /** `path` is absolute, and is not followed if it is a symlink. Symlinks inside a folder are kept as such. */
 export async function scan(path: string, options: ScanOptions): Promise<Scan> {
   const pace = pacer(options.signal);
@@ -45,15 +49,25 @@ export async function scan(path: string, options: ScanOptions): Promise<Scan> {
   const sources: Source[] = [];
   let [entries, bytes] = [-1, 0];
 
+  const unstorable = (full: string, problem: string, remedy: string): void => {
+    if (!options.onUnstorable) throw new EdgecasError("local_file", `${problem}; ${remedy}`);
+    options.onUnstorable(full, problem);
+  };
+
   const visit = async (folder: Folder, name: string, full: string, depth: number): Promise<void> => {
     checkLimit(++entries, limits.treeEntries, entriesIn);
-    const stats = lstatSync(full, { bigint: true });
+    const stats = lstatSync(full, { bigint: true, throwIfNoEntry: false });
+    if (!stats) return unstorable(full, `${quote(full)} does not exist`, "something has just removed it");
     if (depth > 1 && options.admit?.(full, stats) === false) return;
     if (stats.isDirectory()) {
       checkLimit(depth, limits.treeDepth, `the depth of ${quote(path)}`);
       const child: Folder = new Map();
       folder.set(name, child);
-      for (const inner of namesIn(full)) await visit(child, inner, `${full}/${inner}`, depth + 1);
+      for (const inner of namesIn(full)) {
+        const path = `${full}/${inner.toString()}`;
+        if (typeof inner === "string") await visit(child, inner, path, depth + 1);
+        else unstorable(path, `the name ${quote(path)} is not UTF-8`, RENAME);
+      }
     } else if (stats.isSymbolicLink()) {
       folder.set(name, readSymlink(full));
     } else if (stats.isFile()) {
@@ -70,9 +84,10 @@ export async function scan(path: string, options: ScanOptions): Promise<Scan> {
         executable: (stats.mode & 0o100n) !== 0n,
       });
     } else {
-      throw new EdgecasError(
-        "local_file",
-        `${quote(full)} is a socket, pipe or device; only files, folders and symlinks can be stored`,
+      unstorable(
+        full,
+        `${quote(full)} is a socket, pipe or device`,
+        "only files, folders and symlinks can be stored",
       );
     }
     await pace();
@@ -92,7 +107,9 @@ export async function scan(path: string, options: ScanOptions): Promise<Scan> {
 }
 
 export function readSymlink(path: string): SymlinkNode {
-  return { type: "symlink", target: utf8(readlinkSync(path, "buffer"), `the target of ${quote(path)}`) };
+  const target = readlinkSync(path, "buffer");
+  if (isUtf8(target)) return { type: "symlink", target: target.toString() };
+  throw new EdgecasError("local_file", `the target of ${quote(path)} is not UTF-8; ${RENAME}`);
 }
 
 function finish(path: string, top: Folder | Node | undefined, sources: Source[]): Scan {
@@ -109,16 +126,9 @@ function finish(path: string, top: Folder | Node | undefined, sources: Source[])
   throw new EdgecasError("local_file", `${quote(path)} is a symlink, not a file or a folder`);
 }
 
-/** Decoding turns invalid bytes into U+FFFD, so only a listing that has that character needs a second look. */
-function namesIn(folder: string): string[] {
+/** A name that is not UTF-8 stays bytes. Decoding turns those into U+FFFD, so only a listing that has that needs a second look. */
+function namesIn(folder: string): (string | Buffer)[] {
   const names = readdirSync(folder);
   if (!names.some((name) => name.includes("\uFFFD"))) return names;
-  return readdirSync(folder, "buffer").map((name) =>
-    utf8(name, `the name ${quote(`${folder}/${name.toString()}`)}`),
-  );
-}
-
-function utf8(bytes: Buffer, what: string): string {
-  if (isUtf8(bytes)) return bytes.toString();
-  throw new EdgecasError("local_file", `${what} is not UTF-8; rename it (convmv converts whole folders)`);
+  return readdirSync(folder, "buffer").map((name) => (isUtf8(name) ? name.toString() : name));
 }

@@ -71,6 +71,8 @@ export const limits = {
 
   keyBytes: 1024,
   fallbacks: 20,
+  /** The times and modes of what is saved under a key. */
+  savedAttributesBytes: 64 * MiB,
   lfsObjects: 1000,
   pageRows: 1000,
   retentionSeconds: 100 * 365 * 24 * 3600,

@@ -1,12 +1,12 @@
 /** The permission bits of a snapshot's files and folders, of which a tree keeps only "executable". */
 import { groupBy } from "../../model/batches.ts";
 import type { Blob, Digest } from "../../model/digest.ts";
-import type { Node } from "../../model/directory.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import { blobOf } from "../../model/hashing.ts";
 import { parseJson } from "../../model/json.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { compareUtf8 } from "../../model/names.ts";
+import type { AttributesOf } from "../destination.ts";
 import { fetchBlob } from "../download.ts";
 import type { Transfer } from "../transfer.ts";
 
@@ -14,7 +14,6 @@ import type { Transfer } from "../transfer.ts";
 const PERMISSIONS = 0o777;
 
 type Kind = "directory" | "executable" | "file";
-export type ModeOf = (path: string, node: Node) => number | undefined;
 
 export interface ModeRecord {
   path: string;
@@ -44,7 +43,7 @@ export function encodeModes(records: readonly ModeRecord[]): Blob {
 }
 
 /** `base` is where in the snapshot the paths that will be asked for start. */
-export async function readModes(transfer: Transfer, digest: Digest, base: string[]): Promise<ModeOf> {
+export async function readModes(transfer: Transfer, digest: Digest, base: string[]): Promise<AttributesOf> {
   checkSize(digest);
   const { version, usual, others } = {
     ...(parseJson(await fetchBlob(transfer, digest)) as object),
@@ -54,12 +53,12 @@ export async function readModes(transfer: Transfer, digest: Digest, base: string
   }
   const byPath = new Map(others as [unknown, unknown][]);
   return (path, node) => {
-    if (node.type === "symlink") return undefined;
+    if (node.type === "symlink") return {};
     const kind: Kind = node.type === "file" && node.executable ? "executable" : node.type;
     const mode =
       byPath.get([...base, path].filter(Boolean).join("/")) ??
       (usual as Record<Kind, unknown> | null)?.[kind];
-    return typeof mode === "number" ? mode & PERMISSIONS : undefined;
+    return typeof mode === "number" ? { mode: mode & PERMISSIONS } : {};
   };
 }
 

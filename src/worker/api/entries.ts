@@ -3,10 +3,10 @@ import * as z from "zod";
 import type { Node } from "../../model/directory.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
-import { treeRef } from "../../model/reference.ts";
+import { blobRef, treeRef } from "../../model/reference.ts";
 import { entriesQuery } from "../../model/schemas/access.ts";
 import { entryKey, listOf, reference } from "../../model/schemas/fields.ts";
-import { findByPrefix, getKeyed, putKeyed } from "../cache/keyed.ts";
+import { findSaved, putSaved } from "../cache/saved.ts";
 import { listEntries, removeEntries } from "../cache/upkeep.ts";
 import { countLookUp } from "../metrics/counters.ts";
 import { resolveInputs } from "../names/links.ts";
@@ -14,7 +14,7 @@ import type { ApiRequest } from "./request.ts";
 import { json, noContent } from "./responses.ts";
 import type { Route } from "./route.ts";
 
-const saveRequest = z.strictObject({ key: entryKey, ref: reference });
+const saveRequest = z.strictObject({ key: entryKey, ref: reference, attributes: reference.optional() });
 const findRequest = z.strictObject({
   key: entryKey,
   fallbacks: listOf(entryKey, limits.fallbacks).default([]),
@@ -35,7 +35,7 @@ export const entryRoutes: Route[] = [
     right: "read",
     summary: "Find a tree by its key",
     body: findRequest,
-    handle: findSaved,
+    handle: find,
   },
   {
     method: "GET",
@@ -56,23 +56,30 @@ export const entryRoutes: Route[] = [
 ];
 
 async function save(request: ApiRequest): Promise<Response> {
-  const { key, ref } = await request.json(saveRequest);
-  const [node] = (await resolveInputs(request.store, [ref], "the request")) as [Node];
+  const { key, ref, attributes } = await request.json(saveRequest);
+  const refs = attributes ? [ref, attributes] : [ref];
+  const [node, beside] = (await resolveInputs(request.store, refs, "the request")) as [Node, Node?];
   if (node.type !== "directory")
     throw new EdgecasError("invalid_reference", "only a tree can be saved under a key");
-  await putKeyed(request.store, "saved", key, node, { writer: request.principal.name });
+  if (beside && beside.type !== "file")
+    throw new EdgecasError("invalid_reference", "attributes: expected a file");
+  await putSaved(
+    request.store,
+    key,
+    { tree: node.digest, attributes: beside?.digest },
+    request.principal.name,
+  );
   return noContent();
 }
 
-async function findSaved(request: ApiRequest): Promise<Response> {
+async function find(request: ApiRequest): Promise<Response> {
   const { key, fallbacks } = await request.json(findRequest);
-  const exact = await getKeyed(request.store, "saved", key);
-  let found: Awaited<ReturnType<typeof findByPrefix>> = exact && { ...exact, key };
-  for (const prefix of fallbacks) found ??= await findByPrefix(request.store, "saved", prefix);
+  const found = await findSaved(request.store, key, fallbacks);
   countLookUp(request.store, "restore", found && 0);
-  return json({
-    found: found ? { key: found.key, ref: treeRef(found.digest), size: found.digest.size } : null,
-  });
+  if (!found) return json({ found: null });
+  const { tree, attributes, ...rest } = found;
+  const beside = attributes && { ref: blobRef(attributes), size: attributes.size };
+  return json({ found: { ...rest, ref: treeRef(tree), size: tree.size, attributes: beside } });
 }
 
 async function getEntries(request: ApiRequest): Promise<Response> {
