@@ -20,7 +20,7 @@ export function direct(name, folder = "bin") {
 }
 
 /** For a program that needs the rest of that root. It ends with the process that this starts. */
-export function inRoot(name, { server = false } = {}) {
+export function inRoot(name, { server = false, fuse = false } = {}) {
   const mounts = [
     "--bind",
     root,
@@ -35,5 +35,6 @@ export function inRoot(name, { server = false } = {}) {
     SCRATCH,
   ];
   const settings = ["--setenv", "PATH", "/usr/bin", "--unsetenv", "JAVA_HOME"];
+  if (fuse) mounts.push("--dev-bind", "/dev/fuse", "/dev/fuse", "--cap-add", "CAP_SYS_ADMIN");
   return [BWRAP, ...mounts, ...settings, ...(server ? ["--die-with-parent"] : []), "--", name];
 }

@@ -5,6 +5,7 @@ import { bazel, busySlots, chain, distantBazel } from "./bazel.js";
 import { bill } from "./bill.js";
 import { collection } from "./collection.js";
 import { execution } from "./execution.js";
+import { googletest } from "./googletest.js";
 import { insertion, newFile } from "./large-files.js";
 import { latency } from "./latency.js";
 import { clientMemory, workerMemory } from "./memory.js";
@@ -13,9 +14,10 @@ import { withService } from "./service.js";
 import { manyFiles, nodeModules, smallFiles } from "./small-files.js";
 import { start } from "./start.js";
 import { tags } from "./tags.js";
+import { largeToolchain, toolchain } from "./toolchain.js";
 
 /** These are about the storage delays, and always have them. */
-const WITH_DELAYS = { latency, chain, slots: busySlots };
+const WITH_DELAYS = { latency, chain, slots: busySlots, googletest };
 const BENCHMARKS = {
   ...WITH_DELAYS,
   "small-files": smallFiles,
@@ -26,6 +28,8 @@ const BENCHMARKS = {
   requests,
   bazel,
   "bazel-distant": distantBazel,
+  toolchain,
+  "toolchain-large": largeToolchain,
   start,
   "many-files": manyFiles,
   "look-ups": lookUps,
@@ -39,14 +43,23 @@ const BENCHMARKS = {
 };
 
 const { values, positionals } = parseArgs({
-  options: { rounds: { type: "string", default: "5" }, gib: { type: "string" }, delays: { type: "boolean" } },
+  options: {
+    rounds: { type: "string", default: "5" },
+    gib: { type: "string" },
+    delays: { type: "boolean" },
+    jobs: { type: "string" },
+  },
   allowPositionals: true,
 });
-const options = { rounds: Number(values.rounds), bytes: values.gib && Math.round(values.gib * 2 ** 30) };
+const options = {
+  rounds: Number(values.rounds),
+  jobs: values.jobs,
+  bytes: values.gib && Math.round(values.gib * 2 ** 30),
+};
 const sizesFit = options.rounds >= 1 && (options.bytes ?? 1) > 0;
 if (!sizesFit || positionals.some((name) => !Object.hasOwn(BENCHMARKS, name))) {
   console.error(
-    `usage: npm run bench -- [--rounds N] [--gib SIZE] [--delays] [${Object.keys(BENCHMARKS).join(" | ")}]...`,
+    `usage: npm run bench -- [--rounds N] [--gib SIZE] [--jobs N] [--delays] [${Object.keys(BENCHMARKS).join(" | ")}]...`,
   );
   process.exit(2);
 }

@@ -1,12 +1,24 @@
 // The servers that edgecas is measured beside. Each has a `port`, and stops when it is disposed of.
 import { writeFileSync } from "node:fs";
-import { userInfo } from "node:os";
+import { availableParallelism, userInfo } from "node:os";
 import { join } from "node:path";
 import { direct, inRoot } from "./debian.js";
 import { serve } from "./processes.js";
 
 export function casd(folder) {
   return serve((port) => [...direct("buildbox-casd"), "--bind", `127.0.0.1:${port}`, folder]);
+}
+
+/** It runs actions with no sandbox, on a FUSE file system that shows their inputs. */
+export function casdExecutor(folder) {
+  const runner = [
+    "--buildbox-run",
+    "/usr/bin/buildbox-run-hosttools",
+    "--jobs",
+    String(availableParallelism()),
+  ];
+  const command = [...inRoot("buildbox-casd", { server: true, fuse: true }), ...runner];
+  return serve((port) => [...command, "--bind", `127.0.0.1:${port}`, folder], { BUILDBOX_STAGER: "fuse" });
 }
 
 export function justbuild(folder) {

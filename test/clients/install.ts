@@ -1,5 +1,5 @@
 // Gets the real clients once, without root: from Debian's "forky" suite, from their makers' npm packages,
-// and an old Node from conda-forge.
+// and an old Node and a current Bazel from conda-forge.
 import { execFile } from "node:child_process";
 import {
   copyFileSync,
@@ -19,6 +19,7 @@ import { inParallel } from "../../src/model/batches.ts";
 import { defaultCacheDir } from "../../src/client/folders.ts";
 import { sha256 } from "../support/data.ts";
 import { debianMirror } from "../support/debian.ts";
+import { offlineBazel } from "./offline-bazel.ts";
 
 const PACKAGES = [
   "bash dash coreutils diffutils findutils grep gzip libc-bin mawk sed tar gcc g++ git",
@@ -30,6 +31,11 @@ const PACKAGES = [
 /** What the packages' install scripts would link. */
 const ALTERNATIVES = { awk: "mawk", cc: "gcc", "c++": "g++", which: "which.debianutils" };
 const OLDEST_NODE = "nodejs=20.19.3";
+const BAZEL = {
+  itself: "bazel=8.7.0",
+  // It is installed by its URL, without the solver, which also wants two Java tools that not every mirror has.
+  needs: ["openjdk=21", "libprotobuf=6.33.5", "libgrpc=1.78.1"],
+};
 const NPM_FILES = ["package.json", "package-lock.json"].map((name) => join(import.meta.dirname, "npm", name));
 
 const run = (program, args, cwd) => promisify(execFile)(program, args, { cwd, maxBuffer: 2 ** 26 });
@@ -39,6 +45,7 @@ export default async function setup() {
     debianRoot(),
     once("npm", NPM_FILES.map((path) => readFileSync(path)).join(), installNpm),
   ]);
+  process.env.CLIENTS_BAZEL = await currentBazel();
 }
 
 export function debianRoot() {
@@ -48,6 +55,32 @@ export function debianRoot() {
 /** The folder with the program of Node 20.19, the oldest line that the package supports. */
 export async function oldestNode() {
   return join(await once("node", OLDEST_NODE, installNode), "env/bin");
+}
+
+/** The program that runs Bazel 8.7 on this machine, with no network. */
+export async function currentBazel() {
+  const folder = await once("bazel", JSON.stringify(BAZEL), async (staged) => {
+    const prefix = ["--prefix", join(staged, "env")];
+    await micromamba("create", ...prefix, ...BAZEL.needs);
+    const found = JSON.parse((await micromamba("search", "--json", BAZEL.itself)).stdout);
+    await micromamba("install", ...prefix, found.result.pkgs[0].url);
+  });
+  return offlineBazel(folder, await debianRoot());
+}
+
+/** A source package of Debian's, unpacked as its authors released it. */
+export function debianSource(name) {
+  return once(name, "source", async (folder) => {
+    const apt = await ownApt(join(folder, "apt"), "deb-src");
+    await apt("source", "--download-only", name);
+    const archive = readdirSync(join(folder, "apt")).find((file) => /\.orig\.tar\.\w+$/.test(file));
+    await run(
+      "tar",
+      ["--extract", "--strip-components=1", "--no-same-owner", "--file", join("apt", archive)],
+      folder,
+    );
+    rmSync(join(folder, "apt"), { recursive: true });
+  });
 }
 
 async function once(kind, recipe, fill) {
@@ -67,30 +100,27 @@ async function installNpm(folder) {
   await run("npm", ["ci", "--ignore-scripts", "--no-audit", "--no-fund"], folder);
 }
 
-async function installNode(folder) {
-  const options = [
-    "--yes",
-    "--prefix",
-    join(folder, "env"),
-    "--override-channels",
-    "--channel",
-    "conda-forge",
-  ];
-  await run("micromamba", ["create", ...options, OLDEST_NODE]).catch((error) => {
-    throw error.code === "ENOENT" ? new Error("The package's tests need micromamba on the PATH") : error;
+function micromamba(verb, ...args) {
+  const options = ["--yes", "--override-channels", "--channel", "conda-forge"];
+  return run("micromamba", [verb, ...options, ...args]).catch((error) => {
+    throw error.code === "ENOENT" ? new Error("These tests need micromamba on the PATH") : error;
   });
+}
+
+async function installNode(folder) {
+  await micromamba("create", "--prefix", join(folder, "env"), OLDEST_NODE);
   // Node alone: the tests use the machine's npm.
   for (const name of ["npm", "npx"]) rmSync(join(folder, "env/bin", name));
 }
 
-async function unpackDebian(root) {
-  const apt = join(root, "apt");
+/** Gives an `apt-get` that knows only "forky", and keeps all its files in the folder `apt`. */
+async function ownApt(apt, type) {
   for (const folder of ["lists/partial", "archives/partial", "none"])
     mkdirSync(join(apt, folder), { recursive: true });
   writeFileSync(join(apt, "status"), "");
   // A mirror's copy of a moving suite may be past its date. Its signature is still checked.
   const trust = "check-valid-until=no signed-by=/usr/share/keyrings/debian-archive-keyring.gpg";
-  writeFileSync(join(apt, "sources.list"), `deb [${trust}] ${debianMirror()} forky main\n`);
+  writeFileSync(join(apt, "sources.list"), `${type} [${trust}] ${debianMirror()} forky main\n`);
   const options = Object.entries({
     "Dir::Etc::SourceList": join(apt, "sources.list"),
     "Dir::Etc::SourceParts": join(apt, "none"),
@@ -100,15 +130,15 @@ async function unpackDebian(root) {
     "APT::Sandbox::User": userInfo().username,
     "Acquire::Retries": 3,
   }).map((pair) => `--option=${pair.join("=")}`);
-  await run("apt-get", [...options, "update"]);
-  await run("apt-get", [
-    ...options,
-    "install",
-    "--yes",
-    "--download-only",
-    "--no-install-recommends",
-    ...PACKAGES,
-  ]);
+  const aptGet = (...args) => run("apt-get", [...options, ...args], apt);
+  await aptGet("update");
+  return aptGet;
+}
+
+async function unpackDebian(root) {
+  const apt = join(root, "apt");
+  const aptGet = await ownApt(apt, "deb");
+  await aptGet("install", "--yes", "--download-only", "--no-install-recommends", ...PACKAGES);
 
   for (const name of ["bin", "sbin", "lib", "lib64"]) {
     mkdirSync(join(root, "usr", name), { recursive: true });
