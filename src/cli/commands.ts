@@ -28,6 +28,8 @@ const GROUPS: Record<string, Record<string, Module>> = {
   "Execution:": {
     run: () => import("./commands/run.ts"),
     graph: () => import("./commands/graph.ts"),
+    executions: () => import("./commands/executions.ts"),
+    shell: () => import("./commands/shell.ts"),
     explain: () => import("./commands/explain.ts"),
     image: () => import("./commands/image.ts"),
     runner: () => import("./commands/runner.ts"),

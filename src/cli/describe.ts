@@ -16,6 +16,10 @@ const LIMITS: Record<LimitName, string> = {
   log: "log size",
 };
 
+export function describeLimit(limit: LimitName): string {
+  return `stopped at its limit on ${LIMITS[limit]}`;
+}
+
 export function describeEnd({
   state,
   cached,
@@ -29,11 +33,7 @@ export function describeEnd({
   if (error) return error.message;
   if (state !== "finished") return state;
   if (cached) return `cache hit, which saved ${formatDuration(times?.runMs ?? 0)}`;
-  const ending = limit
-    ? `stopped at its limit on ${LIMITS[limit]}`
-    : exitCode === 0
-      ? "ran"
-      : `exited with ${exitCode ?? ""}`;
+  const ending = limit ? describeLimit(limit) : exitCode === 0 ? "ran" : `exited with ${exitCode ?? ""}`;
   // A command may end before it is first sampled.
   const spent = usage?.peakMemoryBytes
     ? ` (CPU ${formatDuration(usage.cpuMs)}, memory ${formatSize(usage.peakMemoryBytes)})`

@@ -62,5 +62,5 @@ function report(error: unknown): number {
   note(`error: ${failure.message}`);
   if (!isEdgecasError(error)) note(inspect(error));
   if (chosen?.optsWithGlobals<{ json?: boolean }>().json) printJson({ error: failure });
-  return chosen?.name() === "run" ? EXIT_RUN_FAILED : 1;
+  return ["run", "shell"].includes(chosen?.name() ?? "") ? EXIT_RUN_FAILED : 1;
 }

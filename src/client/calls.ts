@@ -41,7 +41,7 @@ export function errorOf(
       { ...wait },
     );
   }
-  const { code, message, missing, missingSizes, sha256 } = parseJson(body) as ErrorDetails & {
+  const { code, message, missing, missingSizes, sha256, image } = parseJson(body) as ErrorDetails & {
     code: ErrorCode;
     message: string;
   };
@@ -49,6 +49,7 @@ export function errorOf(
     ...(missing && { missing }),
     ...(missingSizes && { missingSizes }),
     ...(sha256 && { sha256 }),
+    ...(image && { image }),
     ...wait,
   });
 }

@@ -89,9 +89,13 @@ export class LocalInputs {
       return await request();
     } catch (error) {
       if (!isEdgecasError(error, "missing_blobs") || this.#sources.length === 0) throw error;
-      await upload(this.#transfer, this.#sources);
+      await this.store();
       return request();
     }
+  }
+
+  async store(): Promise<void> {
+    await upload(this.#transfer, this.#sources);
   }
 
   async #refer(pathOrRef: string, base: string, selection: Selection): Promise<string> {

@@ -31,24 +31,34 @@ export async function runAction(
     ...(inputs && { inputs: Object.fromEntries(named) }),
   };
 
-  let execution = await local.send(() => api.submit(referred));
-  const { id } = execution;
-  const updates = followLogs(execution, {
-    events: (after) => api.events(id ?? "", after),
+  const submitted = await local.send(() => api.submit(referred));
+  try {
+    return await followExecution(transfer, submitted, { onLog, onState });
+  } catch (error) {
+    if (api.signal?.aborted && submitted.id !== null)
+      await api.cancelExecution(submitted.id).catch(() => undefined);
+    throw error;
+  }
+}
+
+/** Gives the execution once it has ended. Its logs are passed on from their start. */
+export async function followExecution(
+  { api }: Transfer,
+  start: Execution,
+  { onLog, onState }: RunListeners,
+): Promise<Execution> {
+  let execution = start;
+  const updates = followLogs(start, {
+    events: (after) => api.events(start.id ?? "", after),
     readLog: ({ ref, size }, offset) => (onLog ? api.read({ hash: parseHash(ref), size }, offset) : chain()),
   });
-  try {
-    for await (const update of updates) {
-      if (update.type === "log") {
-        onLog?.(update.stream, update.bytes);
-      } else {
-        execution = update.execution;
-        onState?.(execution);
-      }
+  for await (const update of updates) {
+    if (update.type === "log") {
+      onLog?.(update.stream, update.bytes);
+    } else {
+      execution = update.execution;
+      onState?.(execution);
     }
-  } catch (error) {
-    if (api.signal?.aborted && id !== null) await api.cancelExecution(id).catch(() => undefined);
-    throw error;
   }
   return execution;
 }

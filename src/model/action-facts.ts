@@ -8,6 +8,9 @@ import type { ActionFacts } from "./explain.ts";
 import { ActionSchema, CommandSchema, decodeMessage, fromDigestMessage } from "./reapi.ts";
 import { SECOND } from "./units.ts";
 
+/** Users of other services keep a registry's password, and the like, in platform properties. */
+const SECRET = /passw|secret|token|credential|auth|api-?_?key|env-overrides/i;
+
 export function factsOf(actionBytes: Uint8Array, commandBytes: Uint8Array): ActionFacts {
   const action = decodeMessage(ActionSchema, actionBytes, "invalid_action");
   const command = decodeMessage(CommandSchema, commandBytes, "invalid_action");
@@ -16,7 +19,10 @@ export function factsOf(actionBytes: Uint8Array, commandBytes: Uint8Array): Acti
     ({ name }) => name,
   );
   const setting = new Map(
-    Array.from(properties, ([name, all]) => [name, all.map(({ value }) => value).join(", ")]),
+    Array.from(properties, ([name, all]) => [
+      name,
+      SECRET.test(name) ? "(hidden)" : all.map(({ value }) => value).join(", "),
+    ]),
   );
   const rootfs = parseRootFs(setting.get("rootfs"));
   if (rootfs) setting.delete("rootfs");

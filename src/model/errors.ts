@@ -50,6 +50,8 @@ export interface ErrorDetails {
   missingSizes?: Record<string, number>;
   /** The hash of the blob that the error is about. */
   sha256?: string;
+  /** The container image that must be stored, or named by its digest, before the action can run. */
+  image?: { name: string; platform: string };
   /** How long the service asked the caller to wait. */
   retryAfterMs?: number;
 }

@@ -9,6 +9,7 @@ import { type ActionSpec, checkCommand, LIMIT_NAMES } from "./action.ts";
 import { EdgecasError, inContext, quote } from "./errors.ts";
 import { checkLimit, limits } from "./limits.ts";
 import { splitPath } from "./names.ts";
+import { type PinnedImage, pinnedImage } from "./oci.ts";
 import {
   type Action,
   ActionSchema,
@@ -34,16 +35,24 @@ export interface ToolOutput {
 
 export interface ToolAction extends Omit<ActionSpec, "rootfs" | "outputs" | "salt"> {
   rootfs: Reference | undefined;
+  /** Takes the place of `rootfs` where that is absent. */
+  image: PinnedImage | undefined;
   workingDirectory: string[];
   outputs: ToolOutput[];
   /** Whether each output folder is also wanted as one `Tree` message. */
   treeMessages: boolean;
   pool: string;
+  /** Whether the default pool will do if that one has no runners: `Pool` is written for other services' pools. */
+  poolIsOptional: boolean;
 }
 
 const ARCHITECTURES = new Map([
   ["x86-64", "amd64"],
+  ["x86_64", "amd64"],
+  ["amd64", "amd64"],
   ["arm-a64", "arm64"],
+  ["aarch64", "arm64"],
+  ["arm64", "arm64"],
 ]);
 
 const fields = z.object({
@@ -63,7 +72,7 @@ const fields = z.object({
 export function decodeToolAction(actionBytes: Uint8Array, commandBytes: Uint8Array): ToolAction {
   const action = decodeMessage(ActionSchema, actionBytes, "invalid_action");
   const command = decodeMessage(CommandSchema, commandBytes, "invalid_action");
-  const { network, limits: bounds, ...platform } = platformOf(action, command);
+  const { network, image, poolIsOptional, limits: bounds, ...platform } = platformOf(action, command);
   const timeout = action.timeout && durationMs(action.timeout) / SECOND;
   if (command.environmentVariables.some(({ name }) => name.includes("=")))
     throw invalid('a variable has "=" in its name');
@@ -84,6 +93,8 @@ export function decodeToolAction(actionBytes: Uint8Array, commandBytes: Uint8Arr
   return {
     ...spec,
     rootfs,
+    image: rootfs || image === undefined ? undefined : pinnedImage(image, spec.requirements.arch),
+    poolIsOptional,
     input: fromDigestMessage(action.inputRootDigest, "the input", "invalid_action"),
     workingDirectory,
     outputs: outputsOf(command, workingDirectory),
@@ -97,14 +108,17 @@ export function decodeToolAction(actionBytes: Uint8Array, commandBytes: Uint8Arr
 function platformOf(
   action: Action,
   command: Command,
-): { network: boolean; limits: object } & Record<string, unknown> {
+): { network: boolean; image: string | undefined; poolIsOptional: boolean; limits: object } & Record<
+  string,
+  unknown
+> {
   // Old clients put the platform in the command.
   const properties = (action.platform?.properties.length ? action : command).platform?.properties ?? [];
   const byName = groupBy(properties, ({ name }) => name.toLowerCase());
   const all = (name: string): string[] => {
     const found = byName.get(name.toLowerCase()) ?? [];
     byName.delete(name.toLowerCase());
-    return found.map(({ value }) => value);
+    return found.map(({ value }) => value).filter((value) => value !== "");
   };
   const one = (name: string): string | undefined => all(name).at(-1);
   const amount = (name: string): number | string | undefined => {
@@ -115,7 +129,9 @@ function platformOf(
   const isa = all("ISA");
   const platform = {
     pool: one("pool"),
+    poolIsOptional: properties.findLast(({ name }) => name.toLowerCase() === "pool")?.name === "Pool",
     rootfs: one("rootfs"),
+    image: one("container-image"),
     network: one("network") === "on",
     limits: Object.fromEntries(LIMIT_NAMES.map((name) => [name, amount(`limit.${name}`)])),
     requirements: {
@@ -130,11 +146,6 @@ function platformOf(
       ],
     },
   };
-  if (one("container-image") && platform.rootfs === undefined) {
-    throw invalid(
-      'runners pull no "container-image"; set the property "rootfs" to what "edgecas image import" prints',
-    );
-  }
   const refused = [...byName.keys()].find((name) => /^(limit\.|require\.|layout$|environment$)/.test(name));
   if (refused !== undefined) throw invalid(`the platform property ${quote(refused)} is misspelt or reserved`);
   return platform;

@@ -8,6 +8,7 @@ import { type Build, BuildLog } from "./build-log.ts";
 import { grpcHandler, isGrpc } from "./grpc/handler.ts";
 import { Watchers } from "./grpc/watchers.ts";
 import { Writes } from "./grpc/writes.ts";
+import { Images } from "./images.ts";
 import { listen, type ListenOptions } from "./listener.ts";
 import { toolRouteHandler } from "./tool-routes.ts";
 
@@ -32,6 +33,12 @@ export async function startProxy(options: ProxyOptions): Promise<Proxy> {
   const backends = closing(new Backends(settings, cache, options.callerTokens ?? false));
   const { folder: spool } = parts.use(await openScratch(cache.settings.dir));
   const builds = closing(new BuildLog(options.build));
+  const images = closing(
+    new Images({
+      ...settings,
+      anonymous: options.callerTokens === true || options.tlsClientCa !== undefined,
+    }),
+  );
   const watchers = closing(new Watchers({ cancelAtClose: options.build !== undefined }));
   const writes = closing(new Writes(spool));
 
@@ -39,7 +46,7 @@ export async function startProxy(options: ProxyOptions): Promise<Proxy> {
   let lastWarning = "";
   const warn = (message: string): void =>
     void (message !== lastWarning && settings.onWarning((lastWarning = message)));
-  const serveGrpc = grpcHandler({ backends, builds, watchers, writes, warn });
+  const serveGrpc = grpcHandler({ backends, builds, images, watchers, writes, warn });
   const serveHttp = toolRouteHandler({ backends, spool, warn });
   const { grpc, http } = closing(
     await listen(options, (request, response) =>

@@ -3,7 +3,7 @@ import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
 import { type ActionSpec, decodeAction, inEnvironment, isToolAction, rootFsOf } from "../model/action.ts";
 import type { Blob } from "../model/digest.ts";
-import { quote } from "../model/errors.ts";
+import { EdgecasError, quote } from "../model/errors.ts";
 import { blobOf } from "../model/hashing.ts";
 import { formatOutput, resultPathOf } from "../model/outputs.ts";
 import { decodeToolAction } from "../model/tool-action.ts";
@@ -54,6 +54,8 @@ async function ownLayout(site: Site, action: Uint8Array, command: Uint8Array): P
 
 async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): Promise<Layout> {
   const spec = decodeToolAction(action, command);
+  if (spec.image)
+    throw new EdgecasError("invalid_action", 'this runner takes no "container-image"; set "rootfs"');
   const { rootfs, workingDirectory } = spec;
   const folders = [workingDirectory, ...spec.outputs.map(({ names }) => names.slice(0, -1))];
   const [{ path: input, overlay, bytes }, root] = await both(

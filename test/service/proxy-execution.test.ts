@@ -189,7 +189,6 @@ it.each([
   ["a NUL in a variable", { environmentVariables: [{ name: "A", value: "x\0--bind" }] }, {}, /NUL/],
   ["node properties", { outputNodeProperties: ["mtime"] }, {}, /node properties/],
   ["a timeout past the limit", {}, { timeout: { seconds: 100_000n } }, /timeout/],
-  ["a container image", {}, { platform: { "container-image": "docker://gcc" } }, /edgecas image import/],
   ["a misspelt property", {}, { platform: { "limit.memroy": "1G" } }, /"limit.memroy" is misspelt/],
   ["a reserved property", {}, { platform: { layout: "1" } }, /reserved/],
   [

@@ -96,7 +96,10 @@ describe.each([
         .map((args) => toolchain(...args)),
     );
     const clashes = (a, b) => a.startsWith(`${b}/`) || b.startsWith(`${a}/`);
-    for (const parts of await fc.sample(fc.array(part, { minLength: 1, maxLength: 5 }), { seed: 1, numRuns: 12 })) {
+    for (const parts of await fc.sample(fc.array(part, { minLength: 1, maxLength: 5 }), {
+      seed: 1,
+      numRuns: 12,
+    })) {
       const files = parts.reduce(
         (all, added) => ({
           ...Object.fromEntries(

@@ -1,44 +1,31 @@
 import type { Command } from "commander";
-import type { Selection } from "../../client/ignore.ts";
 import type { PathChange } from "../../model/explain.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import type { Execution } from "../../model/execution.ts";
-import { limits } from "../../model/limits.ts";
+import { consoleLink, shellArguments } from "../../model/links.ts";
 import type { ExecutionRequest } from "../../model/schemas/action.ts";
-import { SECOND } from "../../model/units.ts";
-import { assignments, integer, positive, repeated, seconds, size } from "../arguments.ts";
-import { EXIT_RUN_FAILED, type Context, wantsJson, withClient } from "../context.ts";
-import { describeEnd } from "../describe.ts";
-import { note, passOn, print, printJson } from "../output.ts";
-import { dryRun, selecting } from "../selection.ts";
+import { type ActionOptions, actionRequestOf, describingAction } from "../action-options.ts";
+import { integer, positive, repeated } from "../arguments.ts";
+import { EXIT_RUN_FAILED, type Context, INVOCATION, wantsJson, withClient } from "../context.ts";
+import { Follower } from "../following.ts";
+import { hintFor } from "../hints.ts";
+import { note, print, printJson } from "../output.ts";
+import { dryRun } from "../selection.ts";
 import { changeLine } from "./diff.ts";
 
-interface Options extends Selection {
+interface Options extends ActionOptions {
   dryRun?: boolean;
-  input?: string;
-  rootfs?: string;
-  env?: [string, string][];
-  output?: string;
-  timeout?: number;
-  cpuTime?: number;
-  memory?: number;
-  processes?: number;
-  disk?: number;
-  maxOutput?: number;
-  maxLog?: number;
+  url?: string;
   pool?: string;
   os?: string;
   arch?: string;
   cores?: number;
   label?: string[];
   priority?: number;
-  net?: boolean;
   salt?: string;
   cache: boolean;
   check?: boolean;
 }
-
-const ANY_TIME = { min: 0.001, bare: true, fractions: true };
 
 export function register(program: Command): void {
   const run = program
@@ -50,28 +37,9 @@ export function register(program: Command): void {
     )
     .usage("[options] -- <command...>")
     .argument("[command...]", "may be left out if the root file system has an entry point")
-    .passThroughOptions()
-    .option("-i, --input <path-or-ref>", "what /input holds")
-    .option(
-      "--rootfs <path-or-ref>",
-      "a tree or a tar archive to use as /; by default the runner's system folders",
-    )
-    .option("-e, --env <NAME=VALUE>", "set a variable; may be repeated", assignments)
-    .option("-o, --output <dir>", "write /output to this folder");
-  selecting(run)
+    .passThroughOptions();
+  describingAction(run, "an hour")
     .option("--dry-run", "only list the files of --input")
-    .optionsGroup("Limits:")
-    .option(
-      "--timeout <duration>",
-      "wall time, like 90s or 5m; an hour by default",
-      seconds({ ...ANY_TIME, max: limits.timeoutSeconds }),
-    )
-    .option("--cpu-time <duration>", "CPU time", seconds({ ...ANY_TIME, max: limits.retentionSeconds }))
-    .option("--memory <size>", "memory, like 512M", size)
-    .option("--processes <count>", "processes and threads at once", integer(1, 1_000_000))
-    .option("--disk <size>", "all that it writes", size)
-    .option("--max-output <size>", "the size of /output", size)
-    .option("--max-log <size>", "standard output and error together", size)
     .optionsGroup("Where it runs:")
     .option("--pool <name>", 'the pool; "default" by default')
     .option("--os <name>", "need this operating system")
@@ -98,32 +66,12 @@ export function register(program: Command): void {
 }
 
 function requestOf(command: string[], options: Options): ExecutionRequest {
-  const {
-    input,
-    rootfs,
-    timeout,
-    cpuTime,
-    memory,
-    processes,
-    disk,
-    os,
-    arch,
-    cores,
-    pool,
-    priority,
-    net,
-    salt,
-  } = options;
+  const { os, arch, cores, pool, priority, salt } = options;
   return {
-    command,
-    env: options.env?.map((pair) => pair.join("=")),
-    input,
-    rootfs,
-    limits: { timeout, cpuTime, memory, processes, disk, output: options.maxOutput, log: options.maxLog },
+    ...actionRequestOf(command, options),
     requirements: { os, arch, cores, labels: options.label },
     pool,
     priority,
-    net,
     salt,
     cache: options.cache && !options.check,
   };
@@ -157,33 +105,32 @@ async function runAndReport(
 async function follow(
   { client, call }: Context,
   request: ExecutionRequest,
-  { exclude, gitignore, output }: Options,
+  { exclude, gitignore, output, input, net = false, url }: Options,
   showLogs: boolean,
 ): Promise<Execution> {
-  let [attempts, reason, midLine] = [1, "", false];
-  let timer: NodeJS.Timeout | undefined;
-  const say = (message: string, style?: "dim" | "red"): void => {
-    note(`${midLine ? "\n" : ""}${message}`, style);
-    midLine = false;
-  };
-  const onLog = (_: unknown, bytes: Uint8Array): void => {
-    passOn(bytes);
-    midLine = bytes.at(-1) !== 0x0a;
-  };
-  const onState = (execution: Execution): void => {
-    clearTimeout(timer);
-    const { waiting } = execution;
-    // A short wait is not worth a line.
-    if (waiting !== undefined && waiting !== reason)
-      timer = setTimeout(() => say(`waiting: ${(reason = waiting)}`, "dim"), SECOND);
-    if (execution.attempts > attempts)
-      say(`attempt ${(attempts = execution.attempts)}: the last one was lost with its runner`, "dim");
-  };
-  const execution = await client
-    .run(request, { ...call, exclude, gitignore, outputFolder: output, onState, ...(showLogs && { onLog }) })
-    .finally(() => clearTimeout(timer));
-  if (execution.state === "finished") say(describeEnd(execution), execution.exitCode === 0 ? "dim" : "red");
-  else say(`error: ${describeEnd(execution)}`);
+  using follower = new Follower();
+  const { onLog, onState } = follower;
+  const execution = await client.run(request, {
+    ...call,
+    exclude,
+    gitignore,
+    outputFolder: output,
+    onState,
+    ...(showLogs && { onLog }),
+  });
+  follower.end(execution);
+  const { id, exitCode, error, limit } = execution;
+  if (id === null || (exitCode === 0 && !error)) return execution;
+
+  const failed = { command: request.command ?? [], log: follower.tail, hasInput: input !== undefined, net };
+  const hint = limit || error || exitCode === undefined ? undefined : hintFor({ ...failed, exitCode });
+  if (hint) note(`hint: ${hint}`);
+  const { url: service, namespace } = (await import("../../client/settings.ts")).connectionSettings({});
+  note(`execution: ${id}\nconsole:   ${consoleLink(service, namespace, id)}`, "dim");
+  note(
+    `debug it:  ${INVOCATION} ${shellArguments(namespace, id, url === undefined ? undefined : service)}`,
+    "dim",
+  );
   return execution;
 }
 

@@ -5,12 +5,13 @@ import type { Digest } from "../../model/digest.ts";
 import { EdgecasError, inContext, quote } from "../../model/errors.ts";
 import { blobOf } from "../../model/hashing.ts";
 import { IMAGE_SETTINGS_PATH, type ImageSettings, parseImageSettings } from "../../model/image.ts";
+import { type Choice, imageConfig, parseDocument } from "../../model/oci.ts";
 import { type UnpackedFolder, Unpacker } from "../archive.ts";
 import { storeUnpacked } from "../artifacts/unpack.ts";
 import { withScratch } from "../scratch.ts";
 import type { ConnectionSettings } from "../settings.ts";
 import type { Transfer } from "../transfer.ts";
-import { type Choice, type Image, imageConfig, readDocument } from "./manifest.ts";
+import { type Image, readDocument } from "./manifest.ts";
 import { parseImageName, pullImage } from "./registry.ts";
 import { openSavedImage } from "./saved.ts";
 
@@ -29,19 +30,27 @@ export function importImage(
   const { signal } = transfer.api;
   return withScratch(transfer.cache.settings.dir, async (scratch) => {
     const image = await open(source, choice, scratch, connection, signal);
-    const spool = join(scratch, "files");
-    mkdirSync(spool);
-    const unpacker = new Unpacker(spool, signal);
-    for (const [index, layer] of image.layers.entries()) {
-      await unpacker.apply(layer, { whiteouts: true }).catch((error: unknown) => {
-        throw inContext(`layer ${index + 1}`, error);
-      });
-    }
-    const { env, command } = addSettings(unpacker.root, image, join(scratch, "settings"));
-
-    const { root } = await storeUnpacked(transfer, unpacker.root);
-    return { root, layers: image.layers.length, env, command };
+    const { folder, settings } = await flatten(image, scratch, signal);
+    const { root } = await storeUnpacked(transfer, folder);
+    return { root, layers: image.layers.length, env: settings.env, command: settings.command };
   });
+}
+
+/** Applies the layers and adds the settings. The files lie in `scratch`. */
+export async function flatten(
+  image: Image,
+  scratch: string,
+  signal: AbortSignal | undefined,
+): Promise<{ folder: UnpackedFolder; settings: ImageSettings }> {
+  const spool = join(scratch, "files");
+  mkdirSync(spool);
+  const unpacker = new Unpacker(spool, signal);
+  for (const [index, layer] of image.layers.entries()) {
+    await unpacker.apply(layer, { whiteouts: true }).catch((error: unknown) => {
+      throw inContext(`layer ${index + 1}`, error);
+    });
+  }
+  return { folder: unpacker.root, settings: addSettings(unpacker.root, image, join(scratch, "settings")) };
 }
 
 function open(
@@ -62,7 +71,8 @@ function open(
 }
 
 function addSettings(root: UnpackedFolder, image: Image, path: string): ImageSettings {
-  const { Env, Entrypoint, Cmd } = readDocument("configuration", image.config, imageConfig).config ?? {};
+  const { Env, Entrypoint, Cmd } =
+    parseDocument("configuration", readDocument(image.config), imageConfig).config ?? {};
   const bytes = Buffer.from(
     JSON.stringify({ version: 1, env: Env ?? [], command: [...(Entrypoint ?? []), ...(Cmd ?? [])] }),
   );

@@ -1,18 +1,19 @@
 /** Pulls an image from a registry that speaks the OCI distribution protocol. */
 import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
-import { digestMismatch, type Hash, parseHash } from "../../model/digest.ts";
+import { type Digest, digestMismatch, type Hash, parseHash } from "../../model/digest.ts";
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { Hasher } from "../../model/hashing.ts";
 import { parseJson } from "../../model/json.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
+import type { Choice } from "../../model/oci.ts";
 import { MiB, SECOND } from "../../model/units.ts";
 import { Backoff, parseRetryAfter } from "../backoff.ts";
 import { setting } from "../folders.ts";
 import { writeAll } from "../local-files.ts";
 import type { ConnectionSettings } from "../settings.ts";
 import { type Answer, isLoopback, readBounded, Transport } from "../transport.ts";
-import { type Choice, type Image, resolveImage } from "./manifest.ts";
+import { type Image, resolveImage } from "./manifest.ts";
 
 const MANIFEST_TYPES = [
   "application/vnd.oci.image.index.v1+json",
@@ -46,53 +47,60 @@ export function parseImageName(text: string): ImageName | undefined {
   };
 }
 
-export async function pullImage(
-  name: ImageName,
-  choice: Choice,
-  scratch: string,
-  settings: ConnectionSettings,
-  signal?: AbortSignal,
-): Promise<Image> {
-  const registry = new Registry(name, scratch, settings, signal);
-  try {
-    const pinned = name.version.startsWith("sha256:") ? parseHash(name.version) : undefined;
-    const top = await registry.download(`manifests/${name.version}`, limits.jsonBytes, pinned);
-    return await resolveImage(
-      top,
-      (kind, { digest, size }) => registry.download(`${kind}/sha256:${digest}`, size, digest),
-      { ...choice, tag: undefined },
-    );
-  } finally {
-    registry.transport.close();
-  }
+export interface RegistryOptions extends Pick<ConnectionSettings, "caFile" | "onWarning"> {
+  /** Never sends this user's password. */
+  anonymous?: boolean | undefined;
 }
 
-class Registry {
-  readonly transport: Transport;
+export async function pullImage(
+  name: ImageName,
+  { platform }: Choice,
+  scratch: string,
+  options: RegistryOptions,
+  signal?: AbortSignal,
+): Promise<Image> {
+  using registry = new Registry(name, scratch, options, signal);
+  return await resolveImage(await registry.fetchTop(), (kind, digest) => registry.fetch(kind, digest), {
+    platform,
+  });
+}
+
+export class Registry implements Disposable {
+  readonly #transport: Transport;
   readonly #name: ImageName;
   readonly #scratch: string;
-  readonly #warn: (message: string) => void;
+  readonly #options: RegistryOptions;
   readonly #signal: AbortSignal | undefined;
   #authorization: string | undefined;
   #files = 0;
 
-  constructor(
-    name: ImageName,
-    scratch: string,
-    { caFile, onWarning }: ConnectionSettings,
-    signal: AbortSignal | undefined,
-  ) {
-    this.transport = new Transport(caFile);
+  constructor(name: ImageName, scratch: string, options: RegistryOptions, signal: AbortSignal | undefined) {
+    this.#transport = new Transport(options.caFile);
     this.#name = name;
     this.#scratch = scratch;
-    this.#warn = onWarning;
+    this.#options = options;
     this.#signal = signal;
   }
 
+  /** The index or manifest that the name stands for, as a file. */
+  fetchTop(): Promise<string> {
+    const { version } = this.#name;
+    const pinned = version.startsWith("sha256:") ? parseHash(version) : undefined;
+    return this.#download(`manifests/${version}`, limits.packedBlobBytes, pinned);
+  }
+
+  fetch(kind: "manifests" | "blobs", { hash, size }: Digest): Promise<string> {
+    return this.#download(`${kind}/sha256:${hash}`, size, hash);
+  }
+
+  [Symbol.dispose](): void {
+    this.#transport.close();
+  }
+
   /** Saves at most `most` bytes of a resource of the repository, and gives the file's path. */
-  async download(resource: string, most: number, expected: Hash | undefined): Promise<string> {
+  async #download(resource: string, most: number, expected: Hash | undefined): Promise<string> {
     const path = join(this.#scratch, `pulled-${this.#files++}`);
-    for (const backoff = new Backoff(this.#warn, this.#signal); ;) {
+    for (const backoff = new Backoff(this.#options.onWarning, this.#signal); ;) {
       const fd = openSync(path, "w");
       try {
         const hasher = new Hasher();
@@ -141,7 +149,7 @@ class Registry {
   async #signIn(challenge: string): Promise<string | undefined> {
     const [user, password] = [setting("EDGECAS_REGISTRY_USER"), setting("EDGECAS_REGISTRY_PASSWORD")];
     const basic =
-      password === undefined
+      password === undefined || this.#options.anonymous
         ? undefined
         : `Basic ${Buffer.from(`${user ?? ""}:${password}`).toString("base64")}`;
     const fields = new Map(
@@ -166,7 +174,7 @@ class Registry {
       "User-Agent": "edgecas",
       ...(authorization && { Authorization: authorization }),
     };
-    return this.transport.send({ method: "GET", url, headers, signal: this.#signal });
+    return this.#transport.send({ method: "GET", url, headers, signal: this.#signal });
   }
 
   /** A registry may send the client on, but not from TLS to a connection without it. */

@@ -7,17 +7,11 @@ import { EdgecasError, quote } from "../../model/errors.ts";
 import { digestOf } from "../../model/hashing.ts";
 import { limits } from "../../model/limits.ts";
 import { splitPath } from "../../model/names.ts";
+import { answersTo, type Choice, parseDocument } from "../../model/oci.ts";
 import { listOf } from "../../model/schemas/fields.ts";
 import { Unpacker } from "../archive.ts";
 import { skimFile } from "../local-files.ts";
-import {
-  answersTo,
-  type BlobSource,
-  type Choice,
-  type Image,
-  readDocument,
-  resolveImage,
-} from "./manifest.ts";
+import { type BlobSource, type Image, readDocument, resolveImage } from "./manifest.ts";
 
 const dockerManifest = listOf(
   z.object({
@@ -46,7 +40,7 @@ export async function openSavedImage(
   };
   const [index, manifest] = [find("index.json"), find("manifest.json")];
   if (index !== undefined) {
-    const fetch: BlobSource = async (_, { digest }) => {
+    const fetch: BlobSource = async (_, { hash: digest }) => {
       const file = need(`blobs/sha256/${digest}`);
       const actual = await digestOf(skimFile(file, signal));
       if (actual.hash !== digest) throw digestMismatch("a blob of the image", digest, actual.hash);
@@ -62,7 +56,7 @@ export async function openSavedImage(
     );
   }
   const { tag } = choice;
-  const images = readDocument("manifest.json", manifest, dockerManifest);
+  const images = parseDocument("manifest.json", readDocument(manifest), dockerManifest);
   const [image, another] = images.filter(
     ({ RepoTags }) => tag === undefined || RepoTags?.some((name) => answersTo(name, tag)),
   );

@@ -7,6 +7,7 @@ import type { BuildAction } from "../../model/schemas/builds.ts";
 import type { Backend } from "../backend.ts";
 import type { Backends } from "../backends.ts";
 import type { BuildLog } from "../build-log.ts";
+import type { Images } from "../images.ts";
 import { DigestFunction, type RequestMetadata, RequestMetadataSchema } from "./messages.ts";
 import type { Watchers } from "./watchers.ts";
 import type { Writes } from "./writes.ts";
@@ -17,6 +18,7 @@ const METADATA_HEADER = "build.bazel.remote.execution.v2.requestmetadata-bin";
 export interface Front {
   backends: Backends;
   builds: BuildLog;
+  images: Images;
   watchers: Watchers;
   writes: Writes;
   warn: (message: string) => void;

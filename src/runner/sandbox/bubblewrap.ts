@@ -1,20 +1,16 @@
 /** Finds bubblewrap, or gets it without root. */
 import { execFile } from "node:child_process";
-import { accessSync, constants, mkdirSync, readdirSync, renameSync } from "node:fs";
-import { delimiter, dirname, join } from "node:path";
+import { mkdirSync, readdirSync, renameSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { promisify } from "node:util";
 import { defaultCacheDir, setting } from "../../client/folders.ts";
+import { findProgram, isExecutable } from "../../client/programs.ts";
 import { withScratch } from "../../client/scratch.ts";
 import { EdgecasError, messageOf } from "../../model/errors.ts";
 import { MINUTE } from "../../model/units.ts";
 
 const INSTALL =
   'install the package "bubblewrap" (apt, dnf, apk, pacman and zypper all have it), or set EDGECAS_BWRAP to its path';
-
-export function findProgram(name: string): string | undefined {
-  const folders = (process.env.PATH ?? "").split(delimiter).filter(Boolean);
-  return folders.map((folder) => join(folder, name)).find(isExecutable);
-}
 
 /** The path of a `bwrap`. On Debian and Ubuntu, a missing one is unpacked from its package into `cacheDir`. */
 export async function obtainBubblewrap(cacheDir: string, log: (message: string) => void): Promise<string> {
@@ -75,13 +71,4 @@ async function unpackPackage(scratch: string, target: string): Promise<void> {
 
 export function unavailable(message: string): EdgecasError {
   return new EdgecasError("sandbox_unavailable", message);
-}
-
-function isExecutable(path: string): boolean {
-  try {
-    accessSync(path, constants.X_OK);
-    return true;
-  } catch {
-    return false;
-  }
 }

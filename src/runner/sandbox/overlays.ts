@@ -10,8 +10,9 @@ import { once } from "node:events";
 import { chmodSync, linkSync, mkdirSync } from "node:fs";
 import { join, relative } from "node:path";
 import { errnoOf } from "../../client/local-files.ts";
+import { findProgram } from "../../client/programs.ts";
 import type { Workspace } from "../workspace.ts";
-import { findProgram, unavailable } from "./bubblewrap.ts";
+import { unavailable } from "./bubblewrap.ts";
 import type { Launcher } from "./process.ts";
 
 /** Only root can have the kernel record where a folder was moved to. Without that, `rename` fails with EXDEV. */

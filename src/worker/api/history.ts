@@ -29,6 +29,13 @@ export const historyRoutes: Route[] = [
     handle: getSubmittedFacts,
   },
   {
+    method: "GET",
+    path: "/v1/:ns/executions/:id/action",
+    right: "read",
+    summary: "Read the Action and Command messages that were submitted",
+    handle: getSubmittedAction,
+  },
+  {
     method: "POST",
     path: "/v1/:ns/executions/:id/rerun",
     right: "execute",
@@ -59,6 +66,11 @@ async function getExecutions(request: ApiRequest): Promise<Response> {
 async function getSubmittedFacts(request: ApiRequest): Promise<Response> {
   const { payload } = await submissionOf(request.store, request.param("id"));
   return json(factsOf(fromBase64(payload.action), fromBase64(payload.command)));
+}
+
+async function getSubmittedAction(request: ApiRequest): Promise<Response> {
+  const { action, command } = (await submissionOf(request.store, request.param("id"))).payload;
+  return json({ action, command });
 }
 
 async function getStoredFacts(request: ApiRequest): Promise<Response> {

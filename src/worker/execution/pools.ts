@@ -22,7 +22,7 @@ export function executionId(pool: string, unique: string = crypto.randomUUID()):
 }
 
 export function poolOfExecution(id: string): string {
-  const pool = /^([a-z0-9-]{1,63})\.[a-z0-9-]{1,64}$/.exec(id)?.[1];
+  const pool = /^([a-z0-9_.-]{1,63})\.[a-z0-9-]{1,64}$/.exec(id)?.[1];
   if (pool === undefined)
     throw new EdgecasError("not_found", "there is no such execution; an id looks like default.<uuid>");
   return pool;
