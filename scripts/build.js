@@ -60,6 +60,8 @@ async function build() {
   const node = {
     platform: "node",
     target: "node24",
+    // Its main file loads its parts in a way that no bundler follows.
+    alias: { "jsonc-parser": "jsonc-parser/lib/esm/main.js" },
     plugins: [{ name: "lazy", setup: loadLazily }],
     banner: {
       js: 'import { createRequire as makeRequire } from "node:module"; const require = makeRequire(import.meta.url);',

@@ -38,9 +38,11 @@ export function addCommonOptions(program: Command): void {
     for (const inner of command.commands) visit(inner, online && !offlineCommands.has(inner));
   };
   visit(program, true);
-  program.hook("preAction", (_, command) => {
+  program.hook("preAction", async (_, command) => {
     checkArguments(command);
-    chooseService(command);
+    const choice = command.optsWithGlobals<{ url?: string; namespace?: string }>();
+    if ((choice.url ?? choice.namespace) !== undefined)
+      (await import("../client/settings.ts")).chooseService(choice);
   });
 }
 
@@ -70,11 +72,4 @@ function checkArguments(command: Command): void {
 /** An unset shell variable leaves an empty path, which would otherwise mean the current folder. */
 function refuseEmpty(command: Command, what: string): never {
   return command.error(`error: ${what} is empty; write . for the current folder`);
-}
-
-/** Through the variables, so that the choice reaches every client in this process and the commands that it starts. */
-function chooseService(command: Command): void {
-  const { url, namespace } = command.optsWithGlobals<{ url?: string; namespace?: string }>();
-  if (url !== undefined) process.env.EDGECAS_URL = url;
-  if (namespace !== undefined) process.env.EDGECAS_NAMESPACE = namespace;
 }

@@ -25,7 +25,7 @@ import { compareNodes, explain } from "./compare.ts";
 import { Connection } from "./connection.ts";
 import { fetchBlob, fetchDirectory, fetchTree } from "./download.ts";
 import { counting } from "./file-digests.ts";
-import { prepareGraph, readGraphFile } from "./graph-file.ts";
+import { prepareGraph } from "./graph-file.ts";
 import { IgnoreRules, type Selection } from "./ignore.ts";
 import { explained } from "./local-files.ts";
 import { type InputOptions, LocalInputs, refOf, scanning, scanSelected } from "./local-inputs.ts";
@@ -35,6 +35,7 @@ import { save, type SaveOptions } from "./saved/save.ts";
 import { scan, type Scan } from "./scan.ts";
 import { withScratch } from "./scratch.ts";
 import { cacheSettings, type ClientOptions, connectionSettings } from "./settings.ts";
+import { readJson } from "./text-file.ts";
 import type { Progress, Transfer } from "./transfer.ts";
 import { upload, type UploadSummary } from "./upload.ts";
 
@@ -190,7 +191,7 @@ export class Edgecas {
       const local = new LocalInputs(transfer, options);
       const file = typeof graph === "string" ? graph : undefined;
       try {
-        const document = file === undefined ? graph : readGraphFile(file);
+        const document = file === undefined ? graph : readJson(file);
         const request = await prepareGraph(document, options.variables ?? {}, local, dirname(file ?? "."));
         return await local.send(() => transfer.api.startGraph(request));
       } catch (error) {

@@ -11,6 +11,7 @@ import {
 } from "../model/explain.ts";
 import { looksLikeReference } from "../model/reference.ts";
 import { diffTrees, sameNode } from "../model/tree-diff.ts";
+import { inFull } from "./artifacts/prefixes.ts";
 import { fetchTree } from "./download.ts";
 import type { Transfer } from "./transfer.ts";
 
@@ -35,7 +36,7 @@ export async function explain(transfer: Transfer, a: string, b: string): Promise
 async function loadAction({ api }: Transfer, given: string): Promise<ActionFacts> {
   try {
     return await api.facts({
-      action: looksLikeReference(given) ? given : (await api.execution(given)).action,
+      action: looksLikeReference(given) ? await inFull(api, given) : (await api.execution(given)).action,
     });
   } catch (error) {
     throw inContext(

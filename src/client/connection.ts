@@ -85,7 +85,7 @@ export class Connection {
     } catch (cause) {
       throw new EdgecasError(
         "not_configured",
-        `${this.settings.url.origin} does not answer like edgecas; check EDGECAS_URL`,
+        `${this.settings.url.origin} does not answer like edgecas; check EDGECAS_URL or --url`,
         { cause },
       );
     }

@@ -1,19 +1,11 @@
 /** A job graph as a file: the service's JSON, plus variables and local paths. */
-import { readFileSync, statSync } from "node:fs";
 import { EdgecasError, inContext, quote } from "../model/errors.ts";
-import { parseJson } from "../model/json.ts";
-import { checkLimit, limits } from "../model/limits.ts";
 import type { GraphRequest } from "../model/schemas/graph.ts";
 import { explained } from "./local-files.ts";
 import type { LocalInputs } from "./local-inputs.ts";
 
 /** A shell has no use for this form, so a command's own `$NAME` and `${NAME}` stay as they are. */
 const VARIABLE = /\$\{\{\s*([^{}\s]*)\s*\}\}/g;
-
-export function readGraphFile(path: string): unknown {
-  checkLimit(statSync(path).size, limits.jsonBytes, "the size of the file");
-  return parseJson(readFileSync(path));
-}
 
 /** Fills in variables and turns local paths, taken from `base`, into references. The service checks the rest. */
 export async function prepareGraph(

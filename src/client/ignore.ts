@@ -96,7 +96,7 @@ export class IgnoreRules {
       if (rules.ignores(relative(this.root, path) + end)) this.#idle.delete(pattern);
     if (this.#gitignore && path.endsWith("/.git")) return false;
     for (const { base, rules } of this.#layersIn(dirname(path))) {
-      const { ignored, unignored } = rules.test(path.slice(base.length) + end);
+      const { ignored, unignored } = rules.test(path.slice(base.length).normalize() + end);
       if (ignored || unignored) return unignored;
     }
     return true;
@@ -178,6 +178,9 @@ function anchored(pattern: string): string {
   return pattern.replace(/^\s*(!?)(?:\.(?=\/))?/, "$1").replace(/(?<![\\\s])\s+$/, "");
 }
 
+/** macOS may spell é as two characters, in a name or in a pattern. Both are compared as one. */
 function rulesOf(patterns: readonly (string | Ignore)[]): Ignore {
-  return ignore({ ignoreCase: false, allowRelativePaths: true }).add(patterns);
+  return ignore({ ignoreCase: false, allowRelativePaths: true }).add(
+    patterns.map((pattern) => (typeof pattern === "string" ? pattern.normalize() : pattern)),
+  );
 }

@@ -8,7 +8,7 @@ import { findLogin } from "./logins.ts";
 
 /** Each option defaults to its environment variable. */
 export interface ClientOptions {
-  /** `EDGECAS_URL`, or else the `edgecas dev` that runs on this machine, or else the latest login. */
+  /** `EDGECAS_URL`, or else the `edgecas dev` or `wrangler dev` that runs on this machine, or else the latest login. */
   url?: string | undefined;
   /** `EDGECAS_TOKEN`, or else that of `edgecas login`, or else the CI job's OIDC identity. */
   token?: string | undefined;
@@ -41,14 +41,26 @@ export interface CacheSettings {
   onWarning: (message: string) => void;
 }
 
-export function connectionSettings(options: ClientOptions): ConnectionSettings {
+let typedUrl: string | undefined;
+
+/**
+ * Makes the command line's choice that of every client in this process, and of the commands that it starts.
+ * Unlike EDGECAS_URL, such a URL gets the token of a service that runs on this machine.
+ */
+export function chooseService({ url, namespace }: Pick<ClientOptions, "url" | "namespace">): void {
+  if (url !== undefined) process.env.EDGECAS_URL = typedUrl = url;
+  if (namespace !== undefined) process.env.EDGECAS_NAMESPACE = namespace;
+}
+
+/** `lastResort` is the service to take if nothing else names one. */
+export function connectionSettings(options: ClientOptions, lastResort?: string): ConnectionSettings {
   const given = options.url ?? setting("EDGECAS_URL");
   const local = given === undefined ? findLocalService() : undefined;
-  const text = given ?? local?.url ?? findLogin()?.url;
+  const text = given ?? local?.url ?? findLogin()?.url ?? lastResort;
   if (text === undefined) {
     throw new EdgecasError(
       "not_configured",
-      'no service to talk to; run "edgecas login URL", set EDGECAS_URL, or start one with "edgecas dev"',
+      'no service to talk to; run "edgecas login URL", give --url or set EDGECAS_URL, or start one with "edgecas dev"',
     );
   }
   const url = URL.parse(text);
@@ -60,7 +72,8 @@ export function connectionSettings(options: ClientOptions): ConnectionSettings {
   }
   const ownToken = options.token ?? setting("EDGECAS_TOKEN") ?? local?.token;
   const login = ownToken === undefined ? findLogin(url) : undefined;
-  const token = ownToken ?? login?.token;
+  const token =
+    ownToken ?? login?.token ?? (url.href === typedUrl ? findLocalService(url)?.token : undefined);
   if (token !== undefined && !isToken(token)) {
     throw new EdgecasError(
       "not_configured",

@@ -101,9 +101,24 @@ function connectionError(url: URL, cause: unknown): EdgecasError {
     const message = `the certificate of ${url.origin} is not trusted (${messageOf(cause)}); if your own authority issued it, set EDGECAS_CA_FILE`;
     return new EdgecasError("not_configured", message, { cause });
   }
+  if (/wrong version number|packet length too long/.test(messageOf(cause)))
+    return new EdgecasError(
+      "not_configured",
+      `${url.host} speaks plain HTTP, not HTTPS; write http://${url.host}`,
+      { cause },
+    );
   // A proxy's error quotes its URL, which may hold a password.
   const reason = (messageOf(cause) || code).replace(/\/\/[^/@\s]*@/g, "//");
-  return new EdgecasError("unreachable", `cannot reach ${url.origin} (${reason})`, { cause });
+  return new EdgecasError("unreachable", `cannot reach ${url.origin} (${reason})${hintOf(code, url)}`, {
+    cause,
+  });
+}
+
+function hintOf(code: string, { protocol, hostname }: URL): string {
+  if (code === "ECONNREFUSED") return "; nothing listens at that address";
+  if (code === "ENOTFOUND") return `; no host is named ${hostname}`;
+  const mayBeTls = protocol === "http:" && (code === "ECONNRESET" || code.startsWith("HPE_"));
+  return mayBeTls ? "; if it speaks HTTPS, write https://" : "";
 }
 
 /** Node 20 can tell only of those that it comes with. */

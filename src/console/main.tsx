@@ -2,9 +2,10 @@ import "uplot/dist/uPlot.min.css";
 import "./styles/base.css";
 import "./styles/shell.css";
 import "./styles/parts.css";
-import { type JSX, render } from "preact";
+import { type JSX, options, render } from "preact";
 import { useEffect, useMemo, useState } from "preact/hooks";
 import { Routes } from "../client/routes.ts";
+import { inOrder } from "../model/text.ts";
 import { BrowserConnection } from "./connection.ts";
 import { useLoad } from "./loading.ts";
 import { SignIn } from "./pages/sign-in.tsx";
@@ -14,6 +15,17 @@ import { openSession, SessionContext } from "./session.ts";
 import { Shell } from "./shell.tsx";
 
 const TOKEN = "edgecas-token";
+
+// A name with U+202E in it would show "txt.exe" as "exe.txt". This covers the text of every element.
+const shown = (child: unknown): unknown =>
+  typeof child === "string" ? inOrder(child) : Array.isArray(child) ? child.map(shown) : child;
+const earlierHook = options.vnode?.bind(options);
+options.vnode = (vnode) => {
+  const { props } = vnode;
+  if (typeof vnode.type === "string" && props.children)
+    props.children = shown(props.children) as typeof props.children;
+  earlierHook?.(vnode);
+};
 
 function App(): JSX.Element {
   const place = usePlace();

@@ -83,7 +83,7 @@ it("says that --containers needs Docker", async () => {
   expect(result).toMatchObject({ code: 1, stderr: expect.stringMatching(/needs a Docker engine/) });
 });
 
-it("is served by plain `wrangler dev` too, which a runner joins", async () => {
+it("is served by plain `wrangler dev` too, which a runner and the CLI find with no variable set", async () => {
   // A copy, so that the test makes its own token and state as a new clone does.
   const clone = folder();
   for (const name of [
@@ -108,13 +108,22 @@ it("is served by plain `wrangler dev` too, which a runner joins", async () => {
     url: /Ready on (\S+)/.exec(wrangler.stderr)[1],
     token: /ADMIN_TOKEN=(\w+)/.exec(readFileSync(join(clone, ".dev.vars"), "utf8"))[1],
   });
-  await service.startRunner();
+  const unset = {
+    cwd: join(clone, "src"),
+    env: { EDGECAS_URL: "", EDGECAS_TOKEN: "", XDG_STATE_HOME: folder() },
+  };
+  await service.startRunner([], unset);
+  expect((await service.cli(["whoami"], unset)).stdout).toContain(service.url);
   const request = { input: folder({ file: "through wrangler" }) };
   expect(await shell(service.sdk(), "cat file", request)).toMatchObject({
     out: "through wrangler",
     cached: false,
   });
   expect((await shell(service.sdk(), "cat file", request)).cached).toBe(true);
+  await wrangler.stop();
+  await expect
+    .poll(async () => (await service.cli(["whoami"], unset)).stderr)
+    .toContain("no service to talk to");
 });
 
 it("has a runner finish its action on any number of SIGTERMs, and hand it back on Ctrl-C", async () => {

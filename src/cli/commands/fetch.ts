@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import type { Download } from "../../client/artifacts/lock.ts";
+import type { Download } from "../../model/schemas/lock.ts";
 import { withTransfer } from "../admin.ts";
 import { wantsJson } from "../context.ts";
 import { print, printJson } from "../output.ts";

@@ -7,11 +7,6 @@ import { note, printAll, printable, printJson, printTable } from "../output.ts";
 
 const LIST = "edgecas.json";
 
-/** "a.json" has "a.lock.json", which also stands for itself. */
-function lockPathOf(list: string): string {
-  return `${list.replace(/(\.lock)?\.json$/i, "")}.lock.json`;
-}
-
 export function register(program: Command): void {
   program
     .command("lock")
@@ -22,8 +17,9 @@ export function register(program: Command): void {
     .argument("[file]", "the list", LIST)
     .action((file: string, _, command: Command) =>
       withTransfer(async ({ transfer }) => {
+        const { lock, lockPathOf } = await import("../../client/artifacts/lock.ts");
         if (lockPathOf(file) === file) command.error("error: give the list, not its lock file");
-        const locked = await (await import("../../client/artifacts/lock.ts")).lock(transfer, file);
+        const locked = await lock(transfer, file);
         const staged = `${lockPathOf(file)}.${process.pid}`;
         writeFileSync(staged, `${JSON.stringify(locked, null, 2)}\n`);
         renameSync(staged, lockPathOf(file));
@@ -36,7 +32,7 @@ export function register(program: Command): void {
     .command("sync")
     .summary('fetch exactly what "lock" has pinned')
     .description(
-      "Makes each path of a lock file hold exactly its artifact, verified, and prints those that it has written.",
+      "Makes each path of a lock file hold exactly its artifact, verified, and prints those that it has written. It refuses a lock file that no longer fits its list.",
     )
     .argument("[file]", "the list or its lock file", LIST)
     .option("--force", "also replace what was changed by hand")
@@ -44,7 +40,7 @@ export function register(program: Command): void {
       withTransfer(async ({ transfer }) => {
         const written = await (
           await import("../../client/artifacts/sync.ts")
-        ).sync(transfer, lockPathOf(file), { force });
+        ).sync(transfer, file, { force });
         if (wantsJson(command)) return printJson({ written });
         printAll(written.map(printable));
         note(written.length === 0 ? "all is in place" : `wrote ${count(written.length, "artifact")}`, "dim");

@@ -1,39 +1,73 @@
+import { appendFileSync, existsSync, fstatSync, rmSync, statSync } from "node:fs";
 import { Argument, type Command } from "commander";
+import { recipeOf, RECIPES, TOKEN, type Tool } from "../../model/setup/recipes.ts";
 import { DEFAULT_PROXY_PORT } from "../../model/tool-routes.ts";
 import { httpUrl } from "../arguments.ts";
-import { wantsJson } from "../context.ts";
+import { wantsJson, warn } from "../context.ts";
 import { note, printAll, printJson } from "../output.ts";
-import { recipeOf, RECIPES, TOKEN, type Tool } from "../../model/setup/recipes.ts";
 
 const USUAL_PROXY = `http://127.0.0.1:${DEFAULT_PROXY_PORT}`;
+const [GROOVY, KOTLIN] = ["settings.gradle", "settings.gradle.kts"];
 
 export function register(program: Command): void {
   program
     .command("setup")
     .summary("print a build tool's configuration for this service")
     .description(
-      "Prints a build tool's configuration for this service. It names EDGECAS_TOKEN, and holds no token itself.",
+      "Prints a build tool's configuration for this service. It names EDGECAS_TOKEN, and holds no token itself. For Gradle it is in the language of the settings file in this folder.",
     )
     .addArgument(new Argument("<tool>").choices(Object.keys(RECIPES)))
-    .option("--proxy [url]", `go through "edgecas proxy"; ${USUAL_PROXY} by default`, httpUrl)
+    .option(
+      "--proxy [url]",
+      `go through "edgecas proxy"; by default the one that runs here, or ${USUAL_PROXY}`,
+      httpUrl,
+    )
     .addHelpText("after", '\nExample:\n  eval "$(edgecas setup turbo)"')
-    .action(async (tool: Tool, options: { proxy?: URL | true }, command: Command) => {
-      const { connectionSettings } = await import("../../client/settings.ts");
-      const { url: service, namespace } = connectionSettings({});
+    .action(async (given: Tool, options: { proxy?: URL | true }, command: Command) => {
+      const tool = given === "gradle" && usesKotlin() ? "gradle-kotlin" : given;
       const { place, needsProxy, lines } = recipeOf(tool);
       const proxy = options.proxy ?? needsProxy;
-      const { origin, pathname } = proxy === true ? new URL(USUAL_PROXY) : (proxy ?? service);
+      const { url, namespace } = await targetOf(proxy);
       const config = lines({
-        url: origin + pathname.replace(/\/+$/, ""),
+        url: url.origin + url.pathname.replace(/\/+$/, ""),
         namespace,
         token: proxy ? undefined : TOKEN,
       });
-      if (wantsJson(command))
-        return printJson({ tool, place, proxy: proxy !== undefined, text: `${config.join("\n")}\n` });
+      const text = `${config.join("\n")}\n`;
+      if (wantsJson(command)) return printJson({ tool: given, place, proxy: proxy !== undefined, text });
       note(
         `For ${place}. ${proxy ? 'Keep "edgecas proxy" running.' : 'It needs EDGECAS_TOKEN; "edgecas token print" gives yours.'}`,
         "dim",
       );
-      printAll(config);
+      if (given === "gradle" && usesKotlin() && isOutput(GROOVY)) {
+        rmSync(GROOVY);
+        appendFileSync(KOTLIN, `\n${text}`);
+        return warn(
+          `the new ${GROOVY} would hide ${KOTLIN} from Gradle, so it is removed, and the lines are added to ${KOTLIN}`,
+        );
+      }
+      // A file that is added to may lack its last line break.
+      printAll(fstatSync(1).isFile() && fstatSync(1).size > 0 ? ["", ...config] : config);
     });
+}
+
+async function targetOf(proxy: URL | true | undefined): Promise<{ url: URL; namespace: string }> {
+  const [{ connectionSettings }, { findLocalProxy }] = await Promise.all([
+    import("../../client/settings.ts"),
+    import("../../client/local-services.ts"),
+  ]);
+  // A running proxy is all that a build needs, even if this shell knows of no service.
+  const { url: service, namespace } = connectionSettings({}, proxy && findLocalProxy(undefined)?.service);
+  if (proxy !== true) return { url: proxy ?? service, namespace };
+  return { url: new URL(findLocalProxy(service)?.http ?? USUAL_PROXY), namespace };
+}
+
+/** Gradle reads the Kotlin file only if there is no other. An empty one has just been made by the shell, for our output. */
+function usesKotlin(): boolean {
+  return isOutput(KOTLIN) || (existsSync(KOTLIN) && !statSync(GROOVY, { throwIfNoEntry: false })?.size);
+}
+
+function isOutput(path: string): boolean {
+  const [file, output] = [statSync(path, { throwIfNoEntry: false }), fstatSync(1)];
+  return file?.ino === output.ino && file.dev === output.dev;
 }

@@ -37,11 +37,12 @@ export function register(program: Command): void {
         if (options.new && expect !== undefined) command.error("error: give --new or --expect, not both");
         if (ref === undefined && (options.new ?? expect ?? immutable ?? fileName ?? meta[0]) !== undefined)
           command.error("error: these options need a reference");
-        return withTransfer(async ({ names }) => {
+        return withTransfer(async ({ transfer, names }) => {
+          const { asMeant } = await import("../../client/artifacts/shorthand.ts");
           const view = await (ref === undefined
             ? names.tag(given)
             : names.setTag(given, {
-                ref,
+                ref: await asMeant(transfer, ref),
                 expect: options.new ? null : expect,
                 immutable,
                 fileName,

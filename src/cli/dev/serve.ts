@@ -1,7 +1,7 @@
 import { join, resolve } from "node:path";
 import { Connection } from "../../client/connection.ts";
 import { stateDir } from "../../client/folders.ts";
-import { announceService, type LocalService } from "../../client/local-services.ts";
+import { announceProxy, announceService, type LocalService } from "../../client/local-services.ts";
 import { writePrivately } from "../../client/private-file.ts";
 import { connectionSettings } from "../../client/settings.ts";
 import { signInLink } from "../../client/sign-in-link.ts";
@@ -53,6 +53,7 @@ export async function serve(options: DevOptions): Promise<void> {
     .finally(() => connection.close());
   const info = JSON.stringify({ ...service, ...proxy?.addresses });
   cleanUp.defer(announceService(service));
+  if (proxy) cleanUp.defer(announceProxy({ service: service.url, http: proxy.addresses.http }));
   if (options.infoFile !== undefined) writePrivately(resolve(options.infoFile), `${info}\n`);
 
   if (options.json) print(info);

@@ -2,9 +2,11 @@ import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { constants } from "node:os";
 import { basename, resolve } from "node:path";
-import { errnoOf } from "../../client/local-files.ts";
+import { errnoOf, explained } from "../../client/local-files.ts";
+import { announceProxy } from "../../client/local-services.ts";
 import { writePrivately } from "../../client/private-file.ts";
-import { quote } from "../../model/errors.ts";
+import { connectionSettings } from "../../client/settings.ts";
+import { messageOf, quote } from "../../model/errors.ts";
 import { DEFAULT_PROXY_PORT } from "../../model/tool-routes.ts";
 import type { ListenOptions } from "../../proxy/listener.ts";
 import { type Proxy, startProxy } from "../../proxy/proxy.ts";
@@ -29,6 +31,13 @@ export async function serveProxy(argv: string[], options: ProxyCommandOptions): 
     onWarning: warn,
   });
   const { addresses } = proxy;
+  using cleanUp = new DisposableStack();
+  try {
+    if (program === undefined && options.socket === undefined)
+      cleanUp.defer(announceProxy({ service: connectionSettings({}).url.href, http: addresses.http }));
+  } catch (error) {
+    warn(`"edgecas setup" will not find this proxy: ${messageOf(explained(error))}`);
+  }
   if (options.infoFile !== undefined)
     writePrivately(resolve(options.infoFile), `${JSON.stringify(addresses)}\n`);
   if (program !== undefined) return await runBuild(proxy, argv, options.cacheOnly ?? false);

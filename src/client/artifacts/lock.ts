@@ -1,58 +1,26 @@
 /** A list of names and URLs, and the lock file that pins each to a digest. */
-import { readFileSync, statSync } from "node:fs";
-import * as z from "zod";
-import { EMPTY } from "../../model/digest.ts";
+import { existsSync } from "node:fs";
+import type * as z from "zod";
+import { EMPTY, parseHash } from "../../model/digest.ts";
 import { EdgecasError, inContext, quote } from "../../model/errors.ts";
 import { folderOf } from "../../model/folder.ts";
-import { parseJson } from "../../model/json.ts";
-import { checkLimit, limits } from "../../model/limits.ts";
-import { linkRef, looksLikeReference } from "../../model/reference.ts";
-import { namedValues } from "../../model/schemas/action.ts";
-import { text, validate } from "../../model/schemas/fields.ts";
+import { linkRef } from "../../model/reference.ts";
+import { validate } from "../../model/schemas/fields.ts";
+import { type Download, listFile, type Lock, lockFile, type Pinned } from "../../model/schemas/lock.ts";
+import { readJson } from "../text-file.ts";
 import type { Transfer } from "../transfer.ts";
 import { NamesApi } from "./names-api.ts";
 import { unpackBlob } from "./unpack.ts";
 
-const download = z.strictObject({
-  url: text,
-  sha256: text.optional(),
-  unpack: z.boolean().optional(),
-  subdir: text.optional(),
-});
-export type Download = z.output<typeof download>;
-
-const version = z.literal(1, "this release reads version 1");
-const list = z.strictObject({
-  version,
-  artifacts: namedValues(
-    z.union([text, download], 'expected a name, a URL, or {"url": ...}'),
-    limits.actionInputs,
-  ),
-});
-const pinned = z.strictObject({
-  ref: text.refine(looksLikeReference, "expected a digest"),
-  name: text.optional(),
-  ...download.partial().shape,
-});
-const lockFile = z.strictObject({ version, artifacts: namedValues(pinned, limits.actionInputs) });
-
-export type Pinned = z.output<typeof pinned>;
-export type Lock = z.output<typeof lockFile>;
-
 export async function lock(transfer: Transfer, path: string): Promise<Lock> {
   const artifacts: [string, Pinned][] = [];
-  for (const [place, source] of Object.entries(read(path, list).artifacts)) {
+  for (const [place, source] of sourcesIn(path)) {
     try {
-      if (typeof source === "string" && !/^https?:\/\//i.test(source))
-        artifacts.push([
-          place,
-          { name: source, ref: linkRef(await new NamesApi(transfer.api).link(source)) },
-        ]);
-      else
-        artifacts.push([
-          place,
-          await fetchArtifact(transfer, typeof source === "string" ? { url: source } : source),
-        ]);
+      const pinned =
+        typeof source === "string"
+          ? { name: source, ref: linkRef(await new NamesApi(transfer.api).link(source)) }
+          : await fetchArtifact(transfer, source);
+      artifacts.push([place, pinned]);
     } catch (error) {
       throw inContext(`${path}, ${quote(place)}`, error);
     }
@@ -60,8 +28,59 @@ export async function lock(transfer: Transfer, path: string): Promise<Lock> {
   return { version: 1, artifacts: Object.fromEntries(artifacts) };
 }
 
-export function readLock(path: string): Lock {
-  return read(path, lockFile);
+/** Takes the list or its lock file. Refuses a lock file that was not made from the list as it now stands. One with no list beside it stands for itself. */
+export function readLock(given: string): Lock {
+  const path = lockPathOf(given);
+  const list = listPathOf(path, given);
+  const remedy = `run "edgecas lock${list === "edgecas.json" ? "" : ` ${list ?? ""}`}"`;
+  if (list !== undefined && !existsSync(path))
+    throw new EdgecasError("local_file", `${quote(path)} does not exist; ${remedy}`);
+  const locked = read(path, lockFile);
+  const change = list === undefined ? undefined : changeSince(locked, sourcesIn(list));
+  if (change === undefined) return locked;
+  throw new EdgecasError("conflict", `${path} is out of date: ${change} ${list ?? ""}; ${remedy}`);
+}
+
+/** "a.json" has "a.lock.json", which also stands for itself. */
+export function lockPathOf(list: string): string {
+  return `${list.replace(/(\.lock)?\.json$/i, "")}.lock.json`;
+}
+
+function listPathOf(lockPath: string, given: string): string | undefined {
+  const list = given === lockPath ? lockPath.replace(/\.lock\.json$/, ".json") : given;
+  return existsSync(list) ? list : undefined;
+}
+
+/** By place. A string is a name or a reference. */
+function sourcesIn(list: string): Map<string, string | Download> {
+  return new Map(
+    Object.entries(read(list, listFile).artifacts).map(([place, source]) => [
+      place,
+      typeof source === "string" && /^\s*https?:\/\//i.test(source) ? { url: source } : source,
+    ]),
+  );
+}
+
+function changeSince(
+  { artifacts }: Lock,
+  sources: ReadonlyMap<string, string | Download>,
+): string | undefined {
+  const pins = new Map(Object.entries(artifacts));
+  for (const [place, source] of sources) {
+    const pinned = pins.get(place);
+    if (!pinned) return `${quote(place)} is new in`;
+    if (!isPinOf(source, pinned)) return `${quote(place)} has changed in`;
+  }
+  const removed = [...pins.keys()].find((place) => !sources.has(place));
+  return removed === undefined ? undefined : `${quote(removed)} is no longer in`;
+}
+
+function isPinOf(source: string | Download, pinned: Pinned): boolean {
+  if (typeof source === "string") return source.trim() === pinned.name?.trim();
+  const meaningOf = ({ url, unpack, subdir }: Partial<Download>): string =>
+    JSON.stringify([url?.trim(), unpack === true || subdir !== undefined, subdir]);
+  const hasSum = source.sha256 === undefined || parseHash(source.sha256) === pinned.sha256?.toLowerCase();
+  return hasSum && meaningOf(source) === meaningOf(pinned);
 }
 
 /** Stores what a URL holds, through the remote that covers it. `sha256` is of the file, and `ref` of what it became. */
@@ -81,8 +100,7 @@ function read<Schema extends z.ZodType<{ artifacts: object }>>(
   schema: Schema,
 ): z.output<Schema> {
   try {
-    checkLimit(statSync(path).size, limits.jsonBytes, "its size");
-    const document = validate(schema, parseJson(readFileSync(path)));
+    const document = validate(schema, readJson(path));
     const places = Object.keys(document.artifacts);
     const outside = places.find((place) => /^\/|(^|\/)(\.\.|\.git)(\/|$)/i.test(place));
     if (outside !== undefined)

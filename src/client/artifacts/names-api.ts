@@ -15,6 +15,7 @@ import type { FetchRequest } from "../../model/schemas/remotes.ts";
 import { MINUTE } from "../../model/units.ts";
 import { withQuery } from "../calls.ts";
 import type { Routes } from "../routes.ts";
+import { inFull } from "./prefixes.ts";
 
 type LinkView = { ref: string; size: number };
 
@@ -33,7 +34,12 @@ export class NamesApi {
     return this.#api.json("GET", withQuery(`tags/${formatName(name)}`, { download }));
   }
 
-  setTag(name: Name, json: TagRequest): Promise<TagView> {
+  async setTag(name: Name, { ref, expect, ...rest }: TagRequest): Promise<TagView> {
+    const json = {
+      ...rest,
+      ref: await inFull(this.#api, ref),
+      expect: expect && (await inFull(this.#api, expect)),
+    };
     return this.#api.json("PUT", `tags/${formatName(name)}`, { json });
   }
 
@@ -59,14 +65,17 @@ export class NamesApi {
 
   /** The whole object that a reference names. A node stands for itself. */
   async link(ref: string): Promise<Link> {
-    return linkOf(await this.#api.json("GET", withQuery("link", { ref })));
+    return linkOf(await this.#api.json("GET", withQuery("link", { ref: await inFull(this.#api, ref) })));
   }
 
-  async makeNode(data: Uint8Array, refs: string[]): Promise<Link> {
+  async makeNode(data: Uint8Array, given: string[]): Promise<Link> {
+    const refs: string[] = [];
+    for (const ref of given) refs.push(await inFull(this.#api, ref));
     return linkOf(await this.#api.json("POST", "nodes", { json: { data: toBase64(data), refs } }));
   }
 
-  async putObject(json: { key: string; ref: string; ifAbsent?: boolean | undefined }): Promise<Link> {
+  async putObject(entry: { key: string; ref: string; ifAbsent?: boolean | undefined }): Promise<Link> {
+    const json = { ...entry, ref: await inFull(this.#api, entry.ref) };
     return linkOf(await this.#api.json("POST", "objects", { json }));
   }
 

@@ -8,6 +8,7 @@ import { type Snapshot, snapshotOf } from "../../model/snapshot.ts";
 import { fetchBlob, fetchDirectory } from "../download.ts";
 import type { Transfer } from "../transfer.ts";
 import { NamesApi } from "./names-api.ts";
+import { asMeant } from "./shorthand.ts";
 
 export interface Resolved {
   node: Node;
@@ -31,7 +32,7 @@ export async function resolve(
   { download = false, signer }: ResolveOptions = {},
 ): Promise<Resolved> {
   const { api } = transfer;
-  const reference = parseReference(ref);
+  const reference = parseReference(await asMeant(transfer, ref));
   const path = pathOf(reference);
   const tag = reference.type === "name" ? await new NamesApi(api).tag(reference, download) : undefined;
   const top = tag ? linkOf(tag) : (reference as Pick<Link, "type" | "hash">);

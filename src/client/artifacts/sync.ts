@@ -14,22 +14,24 @@ import {
 import { basename, dirname, join } from "node:path";
 import { EdgecasError, inContext, isEdgecasError, quote } from "../../model/errors.ts";
 import { splitPath } from "../../model/names.ts";
+import type { Pinned } from "../../model/schemas/lock.ts";
 import { refOf, scanPath } from "../local-inputs.ts";
 import { withScratch } from "../scratch.ts";
 import type { Transfer } from "../transfer.ts";
-import { fetchArtifact, type Pinned, readLock } from "./lock.ts";
+import { fetchArtifact, lockPathOf, readLock } from "./lock.ts";
 import { get } from "./get.ts";
 import { resolve } from "./resolve.ts";
 
 const RECORD = ".edgecas-synced";
 
-/** Gives the places that it has written. */
+/** `file` is the list or its lock file. Gives the places that it has written. */
 export async function sync(
   transfer: Transfer,
-  lockPath: string,
+  file: string,
   { force }: { force: boolean },
 ): Promise<string[]> {
-  const { artifacts } = readLock(lockPath);
+  const lockPath = lockPathOf(file);
+  const { artifacts } = readLock(file);
   const base = realpathSync(dirname(lockPath));
   const recordPath = join(base, RECORD);
   const record = new Set(

@@ -4,6 +4,7 @@ import { checkGraph, type Job, parseSource } from "../graph.ts";
 import { limits } from "../limits.ts";
 import { actionFields, namedValues, output, waitSeconds } from "./action.ts";
 import { listOf, parsedBy, validate } from "./fields.ts";
+import { fileFields } from "./files.ts";
 
 const name = z
   .string()
@@ -27,11 +28,16 @@ const job = z
   );
 
 const envelope = z.strictObject({
-  version: z.literal(1, "this release reads version 1"),
+  ...fileFields,
   jobs: listOf(z.unknown(), limits.graphJobs),
 });
 
 export const graphRequest = envelope.extend({ jobs: listOf(job, limits.graphJobs) });
+
+/** A graph as a file, for editors. The client fills in its variables before the service checks it. */
+export const graphFile = graphRequest.extend({
+  variables: z.record(z.string(), z.union([z.string(), z.number(), z.boolean()])).optional(),
+});
 
 /** The JSON that `POST /v1/{ns}/graphs` takes. `parseGraph` checks it job by job. */
 export interface GraphRequest {

@@ -49,24 +49,8 @@ export const RECIPES = {
   },
   turbo: { place: SHELL, lines: (target) => exports(VARIABLES.turbo(target)) },
   nx: { place: SHELL, lines: (target) => exports(VARIABLES.nx(target)) },
-  gradle: {
-    place: "settings.gradle, with org.gradle.caching=true in gradle.properties",
-    lines: ({ url, namespace, token }) => [
-      "buildCache {",
-      "    remote(HttpBuildCache) {",
-      `        url = '${url.replace(/['\\]/g, "\\$&")}/kv/${namespace}/gradle/'`,
-      "        // After a refused write Gradle stops reading too, so set this where the token only reads.",
-      "        push = System.getenv('EDGECAS_PUSH') != 'false'",
-      ...(token === undefined
-        ? []
-        : [
-            "        credentials.username = 'edgecas'",
-            "        credentials.password = System.getenv('EDGECAS_TOKEN')",
-          ]),
-      "    }",
-      "}",
-    ],
-  },
+  gradle: gradleRecipe("settings.gradle", "remote(HttpBuildCache)", "push"),
+  "gradle-kotlin": gradleRecipe("settings.gradle.kts", "remote<HttpBuildCache>", "isPush"),
   ccache: { place: SHELL, needsProxy: true, lines: (target) => exports(VARIABLES.ccache(target)) },
   sccache: { place: SHELL, lines: (target) => exports(VARIABLES.sccache(target)) },
   "git-lfs": {
@@ -87,6 +71,29 @@ export type Tool = keyof typeof RECIPES;
 
 export function recipeOf(tool: Tool): Recipe {
   return RECIPES[tool];
+}
+
+/** Groovy and Kotlin differ only in how they name the cache's class and its property `push`. */
+function gradleRecipe(file: string, remote: string, push: string): Recipe {
+  return {
+    place: `${file}, with org.gradle.caching=true in gradle.properties`,
+    lines: ({ url, namespace, token }) => [
+      "buildCache {",
+      `    ${remote} {`,
+      // Gradle takes plain HTTP from 127.0.0.1 alone.
+      `        setUrl("${url.replace("http://localhost:", "http://127.0.0.1:").replace(/["\\$]/g, "\\$&")}/kv/${namespace}/gradle/")`,
+      "        // After a refused write Gradle stops reading too, so set this where the token only reads.",
+      `        ${push} = System.getenv("EDGECAS_PUSH") != "false"`,
+      ...(token === undefined
+        ? []
+        : [
+            '        credentials.username = "edgecas"',
+            '        credentials.password = System.getenv("EDGECAS_TOKEN")',
+          ]),
+      "    }",
+      "}",
+    ],
+  };
 }
 
 /** With no token the shell stops, where the tool would quietly go without its cache. */

@@ -1,6 +1,7 @@
 /** The native API in OpenAPI 3.1, from the route table and the schemas that validate its requests. */
 import * as z from "zod";
 import { version } from "../../../package.json";
+import { schemaOf } from "../../model/schemas/json-schema.ts";
 import { STATUS } from "../../model/statuses.ts";
 import { toolRootOf } from "../../model/tool-routes.ts";
 import type { Route } from "./route.ts";
@@ -62,17 +63,4 @@ function operationOf({ method, path, right, summary, query, body }: Route): obje
     ...(content && { requestBody: { content } }),
     responses: { "2XX": { description: "Success" }, default: { $ref: "#/components/responses/problem" } },
   };
-}
-
-function schemaOf(schema: z.ZodType): z.core.JSONSchema.BaseSchema {
-  const { $schema: _, ...described } = z.toJSONSchema(schema, {
-    io: "input",
-    unrepresentable: "any",
-    // `listOf` checks a list's length first, and pipes it to the schema of its items.
-    override({ zodSchema, jsonSchema }) {
-      if (zodSchema instanceof z.ZodPipe && zodSchema.out instanceof z.ZodArray)
-        jsonSchema.items = schemaOf(zodSchema.out.element as z.ZodType);
-    },
-  });
-  return described;
 }

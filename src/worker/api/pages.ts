@@ -1,6 +1,7 @@
-/** What anybody may read: the console, the client's bundle, the API's description and the service's health. */
+/** What anybody may read: the console, the client's bundle, the schemas of the API and of files, and the service's health. */
 import { version } from "../../../package.json";
 import { EdgecasError } from "../../model/errors.ts";
+import { FILE_SCHEMAS, fileSchemaOf } from "../../model/schemas/json-schema.ts";
 import { adminToken } from "../access/principal.ts";
 import type { Env } from "../env.ts";
 import { describeApi } from "./openapi.ts";
@@ -34,6 +35,10 @@ export function servePage(
   routes: readonly Route[],
 ): Promise<Response> | Response | undefined {
   if (url.pathname === "/openapi.json") return json(describeApi(routes, url.origin));
+  const kind = (Object.keys(FILE_SCHEMAS) as (keyof typeof FILE_SCHEMAS)[]).find(
+    (name) => url.pathname === `/schemas/${name}.json`,
+  );
+  if (kind) return json(fileSchemaOf(kind));
   if (url.pathname === "/health") {
     adminToken(env);
     return json({ status: "ok", service: "edgecas", version });

@@ -1,0 +1,38 @@
+/** A list of names and URLs, and the lock file that pins each to a digest. */
+import * as z from "zod";
+import { limits } from "../limits.ts";
+import { namedValues } from "./action.ts";
+import { fileFields } from "./files.ts";
+import { text } from "./fields.ts";
+
+const download = z.strictObject({
+  url: text,
+  sha256: text.optional(),
+  unpack: z.boolean().optional(),
+  subdir: text.optional(),
+});
+export type Download = z.output<typeof download>;
+
+export const listFile = z.strictObject({
+  ...fileFields,
+  artifacts: namedValues(
+    z.union([text, download], 'expected a name, a URL, or {"url": ...}'),
+    limits.actionInputs,
+  ),
+});
+
+const pinned = z.strictObject({
+  ref: text.regex(
+    /^\s*((sha256|tree|node):)?[0-9a-f]{64}/i,
+    'expected a whole digest; "edgecas lock" writes it anew',
+  ),
+  name: text.optional(),
+  ...download.partial().shape,
+});
+export type Pinned = z.output<typeof pinned>;
+
+export const lockFile = z.strictObject({
+  ...fileFields,
+  artifacts: namedValues(pinned, limits.actionInputs),
+});
+export type Lock = z.output<typeof lockFile>;
