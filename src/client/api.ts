@@ -1,19 +1,30 @@
 /** Adds the routes that move bytes, each verified and resumed. */
 import { batchesOf, inParallel } from "../model/batches.ts";
-import { ByteReader, type ByteStream, fromBase64 } from "../model/bytes.ts";
+import { ByteReader, type ByteStream, chain, fromBase64 } from "../model/bytes.ts";
 import { decodeBlob, type EncodedBlob } from "../model/codec.ts";
 import { type Blob, type Digest, digestMismatch, type Hash, parseHash } from "../model/digest.ts";
+import { decodeEnclosures, encodeEnclosures } from "../model/enclosures.ts";
 import { EdgecasError, inContext, isEdgecasError } from "../model/errors.ts";
-import { blobOf, Hasher } from "../model/hashing.ts";
+import type { Execution } from "../model/execution.ts";
+import { Hasher } from "../model/hashing.ts";
+import { limits } from "../model/limits.ts";
 import { encodePack, readPackBlobs, readPackTable } from "../model/pack.ts";
 import { MINUTE } from "../model/units.ts";
+import { withQuery } from "./calls.ts";
 import type { Connection } from "./connection.ts";
-import { Routes } from "./routes.ts";
+import { Routes, WAIT_SECONDS } from "./routes.ts";
+import { readBounded } from "./transport.ts";
 
 const BINARY = "application/octet-stream";
 const DIGESTS_PER_QUERY = 20_000;
 /** One step of verification reads gigabytes before it answers. */
 const STEP_SILENCE_MS = 10 * MINUTE;
+
+/** With `enclose`, an execution that has ended may bring its small outputs. */
+export interface Enclosing {
+  execution: Execution;
+  blobs: Blob[];
+}
 
 export class Api extends Routes {
   readonly #connection: Connection;
@@ -21,6 +32,11 @@ export class Api extends Routes {
   constructor(connection: Connection, namespace: string, signal?: AbortSignal) {
     super(connection, namespace, signal);
     this.#connection = connection;
+  }
+
+  /** Names this namespace of this service. */
+  get source(): string {
+    return `${this.#connection.settings.url.href} ${this.namespace}`;
   }
 
   within(namespace: string): Api {
@@ -72,6 +88,36 @@ export class Api extends Routes {
       }
     });
     return digests.filter(({ hash }) => wanted.has(hash));
+  }
+
+  /** The verified listings under `roots`, each folder before those inside it: at least the first, and none that is `held`. */
+  readTrees(roots: readonly Digest[], held: readonly string[]): Promise<Blob[]> {
+    const json = { roots: roots.map(({ hash, size }) => ({ sha256: hash, size })), held };
+    return this.#connection.retrying(this.signal, async () => {
+      const { body } = await this.#connection.open(this.call("POST", "trees/read", { json }));
+      const reader = new ByteReader(chain([await readBounded(body, 2 * limits.treeReadBytes)]));
+      const listings: Blob[] = [];
+      for await (const encoded of cutOffIsTransient(packBlobs(reader))) listings.push(verified(encoded));
+      if (listings.some(({ digest }) => digest.hash === roots[0]?.hash)) return listings;
+      throw new EdgecasError("invalid_pack", "the service sent a tree without its root");
+    });
+  }
+
+  /** Submits a stored action, and waits a moment for its end, so that a short one takes this one request. */
+  async submitStored(
+    action: Hash,
+    { enclose, blobs, ...options }: { priority: number; skipCache: boolean; blobs: Blob[]; enclose: boolean },
+  ): Promise<Enclosing> {
+    const json = { ...options, blobs: encodeEnclosures(blobs) };
+    return opened(
+      await this.json("POST", withQuery(`actions/${action}/executions`, { wait: 1, enclose }), { json }),
+    );
+  }
+
+  /** Gives the execution at its end or its next change, or after a while as it stands. */
+  async awaitExecution(id: string, query: { until: "end" | "change"; enclose: boolean }): Promise<Enclosing> {
+    const path = withQuery(`executions/${encodeURIComponent(id)}`, { ...query, wait: WAIT_SECONDS });
+    return opened(await this.json("GET", path));
   }
 
   /** Streams a blob from `offset`, going on where a connection broke. From 0, it fails at the end if the digest is wrong. */
@@ -151,13 +197,16 @@ export class Api extends Routes {
         if (!isEdgecasError(error, "not_found")) throw error;
       }
     });
-    // Each is known by its own hash, so a damaged one is never taken for the blob that was meant.
-    return { results: found, blobs: Object.values<string>(blobs).map((text) => blobOf(fromBase64(text))) };
+    return { results: found, blobs: decodeEnclosures(Object.values<string>(blobs)) };
   }
 
   async putResult(action: Hash, result: Uint8Array): Promise<void> {
     await this.json("PUT", `actions/${action}`, { body: [result], headers: { "Content-Type": BINARY } });
   }
+}
+
+function opened({ blobs, ...execution }: Execution & { blobs?: string[] }): Enclosing {
+  return { execution, blobs: decodeEnclosures(blobs) };
 }
 
 async function* packBlobs(reader: ByteReader): AsyncIterable<EncodedBlob> {

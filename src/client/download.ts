@@ -14,7 +14,7 @@ import { checkDirectorySize, decodeDirectory, type Entry } from "../model/direct
 import { EdgecasError } from "../model/errors.ts";
 import { limits } from "../model/limits.ts";
 import { awaitedLater } from "../model/promises.ts";
-import { Tree } from "../model/tree.ts";
+import { type BlobLoader, Tree } from "../model/tree.ts";
 import { MiB } from "../model/units.ts";
 import { pacer, type Transfer } from "./transfer.ts";
 
@@ -36,23 +36,12 @@ export async function fetchBlobs(
 
 /** As `fetchBlobs`, but gives the small blobs that the service lacks instead of throwing. */
 export async function fetchPresent(
-  { api, cache }: Transfer,
+  transfer: Transfer,
   digests: readonly Digest[],
   receive: (blob: Blob) => void | Promise<void>,
 ): Promise<Digest[]> {
-  const pace = pacer(api.signal);
-  const remote: Digest[] = [];
-  for (const batch of batchesOf(distinct(digests), { count: limits.batchReadDigests })) {
-    const held = cache.holding(batch);
-    for (const digest of batch) {
-      const isEmpty = digest.hash === EMPTY.hash && digest.size === 0;
-      const bytes = isEmpty ? new Uint8Array(0) : held.has(digest.hash) ? cache.read(digest) : undefined;
-      if (bytes) await receive({ digest, bytes });
-      else remote.push(digest);
-      await pace();
-    }
-  }
-
+  const { api, cache } = transfer;
+  const remote = await readCached(transfer, digests, receive);
   const small = remote.filter(({ size }) => size <= limits.packedBlobBytes);
   const batches = batchesOf(small, {
     count: limits.batchReadDigests,
@@ -83,6 +72,27 @@ export async function fetchPresent(
     await receive(blob);
   }
   return absent;
+}
+
+/** Hands over those that the disk cache holds, and gives the others. */
+async function readCached(
+  { api, cache }: Transfer,
+  digests: readonly Digest[],
+  receive: (blob: Blob) => void | Promise<void>,
+): Promise<Digest[]> {
+  const pace = pacer(api.signal);
+  const uncached: Digest[] = [];
+  for (const batch of batchesOf(distinct(digests), { count: limits.batchReadDigests })) {
+    const held = cache.holding(batch);
+    for (const digest of batch) {
+      const isEmpty = digest.hash === EMPTY.hash && digest.size === 0;
+      const bytes = isEmpty ? new Uint8Array(0) : held.has(digest.hash) ? cache.read(digest) : undefined;
+      if (bytes) await receive({ digest, bytes });
+      else uncached.push(digest);
+      await pace();
+    }
+  }
+  return uncached;
 }
 
 /** Streams a large blob from `offset` by its chunks, so that those in the disk cache are not fetched. */
@@ -127,8 +137,29 @@ export async function fetchBlob(transfer: Transfer, digest: Digest): Promise<Uin
   return bytes;
 }
 
-export function fetchTree(transfer: Transfer, root: Digest): Promise<Tree> {
-  return Tree.load(root, (digests, receive) => fetchBlobs(transfer, digests, receive));
+/** Goes as far as the disk cache leads, and then asks for all the other listings at once. `skip` is as for `Tree.load`. */
+export async function fetchTree(
+  transfer: Transfer,
+  root: Digest,
+  skip?: (folder: Hash) => boolean,
+): Promise<Tree> {
+  const { api, cache } = transfer;
+  const uncached = new Set<Hash>();
+  let requests = 0;
+  const load: BlobLoader = async (wanted, receive) => {
+    const untried = wanted.filter(({ hash }) => !uncached.has(hash));
+    for (const { hash } of await readCached(transfer, untried, receive)) uncached.add(hash);
+    if (untried.length > 0) return;
+    const large = wanted.filter(({ size }) => size > limits.packedBlobBytes);
+    if (large.length > 0) return fetchBlobs(transfer, large, receive);
+    const held = requests++ === 0 ? cache.folders.of(api.source) : [];
+    const listings = await api.readTrees(wanted.slice(0, limits.batchReadDigests), held);
+    cache.add(listings);
+    for (const listing of listings) await receive(listing);
+  };
+  const tree = await Tree.load(root, load, skip);
+  if (requests > 0) cache.folders.add(api.source, tree.folders());
+  return tree;
 }
 
 /** One level of a tree, as `Tree.entries` gives all of them. */

@@ -1,6 +1,6 @@
 /** The JSON routes of one namespace, typed. They need nothing of Node, so the console uses them too. */
 import type { Identity } from "../model/access.ts";
-import type { Digest, Hash } from "../model/digest.ts";
+import type { Digest } from "../model/digest.ts";
 import type { Node } from "../model/directory.ts";
 import { nodeOfView, type NodeView } from "../model/entry-view.ts";
 import type { Execution, ExecutionEvents, ExecutionSummary } from "../model/execution.ts";
@@ -15,7 +15,7 @@ import type { Stats } from "../model/stats.ts";
 import { type Call, type Caller, withQuery } from "./calls.ts";
 
 /** Short enough for the proxies on the way not to take a waiting request for a dead one. */
-const WAIT_SECONDS = 20;
+export const WAIT_SECONDS = 20;
 
 export class Routes {
   readonly namespace: string;
@@ -42,12 +42,6 @@ export class Routes {
     return this.json("POST", "executions", { json: request });
   }
 
-  /** Waits a moment for the end, so that a short action takes this one request. */
-  submitStored(action: Hash, json: { priority: number; skipCache: boolean }): Promise<Execution> {
-    return this.json("POST", `actions/${action}/executions?wait=1`, { json });
-  }
-
-  /** `attributes` is a blob that stays with the tree. */
   async save(json: { key: string; ref: string; attributes?: string }): Promise<void> {
     await this.json("POST", "saved", { json });
   }
@@ -75,11 +69,6 @@ export class Routes {
 
   execution(id: string): Promise<Execution> {
     return this.json("GET", `executions/${encodeURIComponent(id)}`);
-  }
-
-  /** Gives the execution once it has ended, or after a while as it stands. */
-  awaitEnd(id: string): Promise<Execution> {
-    return this.json("GET", `executions/${encodeURIComponent(id)}?wait=${WAIT_SECONDS}`);
   }
 
   events(id: string, after: number): Promise<ExecutionEvents> {

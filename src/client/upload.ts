@@ -5,7 +5,7 @@
 import { batchesOf, inParallel } from "../model/batches.ts";
 import { chain } from "../model/bytes.ts";
 import { encodeBlob, type EncodedBlob } from "../model/codec.ts";
-import { type Digest, type Hash, totalSize } from "../model/digest.ts";
+import { type Blob, type Digest, type Hash, totalSize } from "../model/digest.ts";
 import { EdgecasError, isEdgecasError, quote } from "../model/errors.ts";
 import { cutIntoChunks } from "../model/fastcdc.ts";
 import { hashOf } from "../model/hashing.ts";
@@ -70,6 +70,13 @@ export async function upload(
   return { sentBytes: sizeOf(toSend), sentBlobs: toSend.length };
 }
 
+/** A small source's bytes. They are not verified, and a file that has shrunk gives too few. */
+export function readSource(source: Source): Blob {
+  return "bytes" in source
+    ? source
+    : { digest: source.digest, bytes: readRange(source.path, source.offset, source.digest.size) };
+}
+
 async function lacking({ api }: Transfer, sources: Source[]): Promise<Source[]> {
   const missing = await api.missing(sources.map(({ digest }) => digest.hash));
   return sources.filter(({ digest }) => missing.has(digest.hash));
@@ -108,10 +115,9 @@ async function sendPacks(transfer: Transfer, sources: Source[]): Promise<void> {
   await inParallel(packs, PACKS_AT_ONCE, async (pack) => {
     const blobs: EncodedBlob[] = [];
     for (const source of pack) {
-      const { digest } = source;
-      const bytes = "bytes" in source ? source.bytes : readRange(source.path, source.offset, digest.size);
-      if (bytes.length !== digest.size) throw changed(transfer, source);
-      blobs.push(encodeBlob({ digest, bytes }));
+      const blob = readSource(source);
+      if (blob.bytes.length !== blob.digest.size) throw changed(transfer, source);
+      blobs.push(encodeBlob(blob));
       await pace();
     }
     await blamingChanges(transfer, pack, () => transfer.api.putPack(blobs));

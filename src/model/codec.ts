@@ -43,6 +43,16 @@ export function decodeBlob({ digest, codec, bytes: stored }: EncodedBlob): Blob 
   return { digest, bytes };
 }
 
+/** What is wrong with a stored blob, if anything. */
+export function damageOf(blob: EncodedBlob): string | undefined {
+  try {
+    decodeBlob(blob);
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
 /** Spares a full pass over data that is compressed already: tries its start, middle and end. */
 function sampleShrinks(bytes: Uint8Array): boolean {
   if (bytes.length < 16 * SAMPLE) return true;

@@ -35,6 +35,11 @@ export function parseHash(text: string): Hash {
   return hex.toLowerCase() as Hash;
 }
 
+/** Enough of a hash for a hint, where a wrong match costs only time. */
+export function shortHash(hash: Hash): string {
+  return hash.slice(0, 16);
+}
+
 export function totalSize(digests: Iterable<{ size: number }>): number {
   let total = 0;
   for (const { size } of digests) total += size;

@@ -34,12 +34,15 @@ export const limits = {
   treeEntries: 1_000_000,
   treeBytes: 1024 * GiB,
   treeDistinctDirectories: 200_000,
+  /** The listings that one request for whole trees gives, and the folders that it may name as held. */
+  treeReadBytes: 8 * MiB,
+  heldFolders: 4096,
 
   resultBytes: 1 * MiB,
   batchResults: 200,
   /** A larger result is left out of a batch, to be asked for alone. */
   batchResultBytes: 16 * KiB,
-  /** What a batch of results may bring along. The rest is left to be read. */
+  /** The small blobs that a submission, a lease, a report or a batch of results may bring along. */
   enclosedBlobBytes: 64 * KiB,
   enclosedBlobs: 100,
   enclosedBytes: 1 * MiB,

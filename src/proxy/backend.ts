@@ -4,24 +4,27 @@
  * The disk cache is shared by all namespaces and tokens, and outlives a blob's removal. So it serves
  * only what the service has lately called present, and never answers whether a blob is missing.
  */
-import { Api } from "../client/api.ts";
+import { Api, type Enclosing } from "../client/api.ts";
 import type { DiskCache } from "../client/cache/disk-cache.ts";
 import type { Connection } from "../client/connection.ts";
 import { fetchPresent, streamByChunks } from "../client/download.ts";
-import { readRange } from "../client/local-files.ts";
 import type { Source } from "../client/scan.ts";
 import type { Transfer } from "../client/transfer.ts";
-import { upload } from "../client/upload.ts";
+import { readSource, upload } from "../client/upload.ts";
 import type { Right } from "../model/access.ts";
-import type { ByteStream } from "../model/bytes.ts";
+import { type ByteStream, fromBase64 } from "../model/bytes.ts";
 import type { Blob, Digest, Hash } from "../model/digest.ts";
+import { isSmall } from "../model/enclosures.ts";
 import { EdgecasError } from "../model/errors.ts";
+import type { Execution } from "../model/execution.ts";
 import { limits } from "../model/limits.ts";
 import { type ActionResult, ActionResultSchema, decodeMessage } from "../model/reapi.ts";
 import { MiB } from "../model/units.ts";
 import { Batcher } from "./batcher.ts";
 import { LookUps } from "./look-ups.ts";
+import { NewBlobs } from "./new-blobs.ts";
 import { RecentlySeen } from "./recently-seen.ts";
+import { UploadGroups } from "./upload-groups.ts";
 
 const BATCH_BYTES = 8 * MiB;
 
@@ -32,6 +35,8 @@ export class Backend {
   readonly #lookUps: LookUps;
   /** What the service has shown to be present, to this caller. */
   readonly #seen = new RecentlySeen();
+  readonly #groups = new UploadGroups();
+  readonly #new = new NewBlobs();
 
   readonly #queries = new Batcher({
     atOnce: 8,
@@ -39,12 +44,9 @@ export class Backend {
     send: (lists) => this.#ask([...new Set(lists.flat())]),
   });
   readonly #reads = new Batcher({ atOnce: 8, weigh: shareOfBatch, send: (digests) => this.#fetch(digests) });
-  // Each batch is one write to R2, which is what costs money.
-  readonly #writes = new Batcher({
-    atOnce: 3,
-    weigh: ({ digest }: Source) => shareOfBatch(digest),
-    send: (sources) => this.#store(sources),
-  });
+  // A few small blobs take one short trip, and must not queue behind a write to R2. Those cost money, so they gather.
+  readonly #smallWrites = this.#writer(6);
+  readonly #writes = this.#writer(3);
 
   constructor(connection: Connection, namespace: string, cache: DiskCache) {
     this.connection = connection;
@@ -69,8 +71,10 @@ export class Backend {
   }
 
   async missing(digests: readonly Digest[]): Promise<Digest[]> {
-    const missing = await this.#queries.ask(digests.map(({ hash }) => hash));
-    return digests.filter(({ hash }) => missing.has(hash));
+    const absent = await this.#queries.ask(digests.map(({ hash }) => hash));
+    const missing = digests.filter(({ hash }) => absent.has(hash));
+    this.#groups.expect(missing);
+    return missing;
   }
 
   /** The caller bounds the blob's size. Throws `not_found`. */
@@ -91,8 +95,24 @@ export class Backend {
 
   /** Resolves once the service has the blob. The caller has checked its digest. */
   async write(source: Source): Promise<void> {
-    if (source.digest.size > limits.packedBlobBytes) await upload(this.#transfer, [source]);
-    else await this.#writes.ask(source);
+    const { digest } = source;
+    await this.#groups.arrive(digest.hash);
+    if (digest.size > limits.packedBlobBytes) await upload(this.#transfer, [source]);
+    else await (isSmall(digest) ? this.#smallWrites : this.#writes).ask(source);
+  }
+
+  /** Submits a stored action, with those of its blobs that the service would have to read. */
+  async submit(action: Digest, options: { priority: number; skipCache: boolean }): Promise<Execution> {
+    const blobs = this.#new.takeFor(action);
+    return this.#received(
+      await this.api.submitStored(action.hash, { ...options, blobs, enclose: this.#lookUps.enclose }),
+    );
+  }
+
+  async awaitExecution(id: string, until: "end" | "change", signal: AbortSignal): Promise<Execution> {
+    return this.#received(
+      await this.until(signal).api.awaitExecution(id, { until, enclose: this.#lookUps.enclose }),
+    );
   }
 
   async result(action: Hash): Promise<ActionResult | undefined> {
@@ -112,6 +132,21 @@ export class Backend {
     for (const digest of [result.stdoutDigest, result.stderrDigest, ...files, ...trees])
       if (digest) this.#seen.add(digest.hash);
     return result;
+  }
+
+  #received({ execution, blobs }: Enclosing): Execution {
+    const { actionResult } = execution;
+    if (actionResult !== undefined)
+      this.#lookUps.received([this.trustResult(fromBase64(actionResult))], blobs);
+    return execution;
+  }
+
+  #writer(atOnce: number): Batcher<Source, void> {
+    return new Batcher({
+      atOnce,
+      weigh: ({ digest }) => shareOfBatch(digest),
+      send: (sources) => this.#store(sources),
+    });
   }
 
   async #ask(hashes: Hash[]): Promise<Set<Hash>> {
@@ -143,14 +178,11 @@ export class Backend {
   }
 
   async #store(sources: Source[]): Promise<void> {
-    const blobs = sources.map((source) =>
-      "bytes" in source
-        ? source
-        : { digest: source.digest, bytes: readRange(source.path, 0, source.digest.size) },
-    );
+    const blobs = sources.map(readSource);
     // Build tools ask what is missing before they write.
     await upload(this.#transfer, blobs, { news: "certain" });
     this.#transfer.cache.add(blobs);
+    this.#new.add(blobs);
     for (const { digest } of blobs) this.#seen.add(digest.hash);
   }
 }

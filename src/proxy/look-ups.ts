@@ -6,7 +6,7 @@
  * So each read of an output that the disk cache lacked earns a few look-ups with enclosures.
  */
 import type { Transfer } from "../client/transfer.ts";
-import type { Hash } from "../model/digest.ts";
+import type { Blob, Hash } from "../model/digest.ts";
 import { enclosable } from "../model/enclosures.ts";
 import { limits } from "../model/limits.ts";
 import { type ActionResult, ActionResultSchema, decodeMessage } from "../model/reapi.ts";
@@ -43,20 +43,30 @@ export class LookUps {
     this.#credit = Math.min(CREDIT.most, this.#credit + CREDIT.perRead);
   }
 
+  /** Whether the next result should bring its small outputs. */
+  get enclose(): boolean {
+    return this.#credit > 0;
+  }
+
+  /** Takes note of results, of the cache or of executions, and keeps the blobs that came with them. */
+  received(results: readonly ActionResult[], blobs: readonly Blob[]): void {
+    const { cache } = this.#transfer;
+    this.#credit = Math.max(0, this.#credit - results.length);
+    const outputs = results.flatMap(enclosable);
+    const held = outputs.length > 0 ? cache.holding(outputs) : new Set();
+    for (const { hash } of outputs) if (!held.has(hash)) this.#uncached.add(hash);
+    cache.add(blobs);
+  }
+
   async #send(actions: Hash[]): Promise<Map<Hash, ActionResult>> {
-    const { api, cache } = this.#transfer;
-    const { results, blobs } = await api.results(actions, { enclose: this.#credit > 0 });
-    this.#credit = Math.max(0, this.#credit - results.size);
+    const { results, blobs } = await this.#transfer.api.results(actions, { enclose: this.enclose });
     const decoded = new Map(
       Array.from(results, ([action, bytes]) => [
         action,
         decodeMessage(ActionResultSchema, bytes, "storage_fault"),
       ]),
     );
-    const outputs = [...decoded.values()].flatMap(enclosable);
-    const held = outputs.length > 0 ? cache.holding(outputs) : new Set();
-    for (const { hash } of outputs) if (!held.has(hash)) this.#uncached.add(hash);
-    cache.add(blobs);
+    this.received([...decoded.values()], blobs);
     return decoded;
   }
 }

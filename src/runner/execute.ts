@@ -2,14 +2,15 @@
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import type { Transfer } from "../client/transfer.ts";
-import { upload } from "../client/upload.ts";
 import { fromBase64, toBase64 } from "../model/bytes.ts";
+import { decodeEnclosures, encodeEnclosures } from "../model/enclosures.ts";
 import { EdgecasError } from "../model/errors.ts";
 import type { Lease, Report, RunnerInfo } from "../model/schemas/runner.ts";
 import { capture } from "./capture.ts";
 import { commandOf, limitsOf } from "./defaults.ts";
 import { layOut } from "./layouts.ts";
 import { type LiveLog, LogFiles } from "./logs.ts";
+import { uploadOutputs } from "./outputs.ts";
 import { encodeResult } from "./result.ts";
 import { exitCodeOf, type Sandbox } from "./sandbox/sandbox.ts";
 import type { Stage } from "./stage.ts";
@@ -29,6 +30,8 @@ export interface Task {
   live: LiveLog;
   /** Fires when the lease is lost. */
   signal: AbortSignal;
+  /** Waits for a slot, and runs `work` in it. */
+  inSlot: <T>(work: () => Promise<T>) => Promise<T>;
   transfer: Transfer;
   /** Outlives the lease, since other actions may be waiting for the same download. */
   staging: Transfer;
@@ -37,8 +40,9 @@ export interface Task {
 export type Outcome = Omit<Report, "runner" | "logs">;
 
 export async function execute({ workspace, sandbox, stage }: Machine, task: Task): Promise<Outcome> {
-  const { lease, runner, pool, live, signal, transfer, staging } = task;
+  const { lease, runner, pool, live, signal, inSlot, transfer, staging } = task;
   const fetchStart = Date.now();
+  transfer.cache.add(decodeEnclosures(lease.blobs));
   using cleanUp = new DisposableStack();
   const folder = cleanUp.adopt(workspace.newFolder("action"), (path) => void removeTree(path));
   const scratch = join(folder, "scratch");
@@ -53,16 +57,20 @@ export async function execute({ workspace, sandbox, stage }: Machine, task: Task
   const environment = place.root === undefined ? sandbox.system.identity() : undefined;
   const limits = limitsOf(spec, runner.memory);
 
-  const runStart = Date.now();
+  const staged = Date.now();
   const files = cleanUp.adopt(new LogFiles(folder, limits.log, live), (opened) => opened.close());
-  const ending = await sandbox.run({
-    ...place,
-    ...commandOf(spec, place.root),
-    scratch,
-    network: spec.network,
-    limits: { ...limits, disk: limits.disk && limits.disk + layout.inputBytes },
-    onLog: (stream, bytes) => files.write(stream, bytes),
-    signal,
+  let runStart = staged;
+  const ending = await inSlot(() => {
+    runStart = Date.now();
+    return sandbox.run({
+      ...place,
+      ...commandOf(spec, place.root),
+      scratch,
+      network: spec.network,
+      limits: { ...limits, disk: limits.disk && limits.disk + layout.inputBytes },
+      onLog: (stream, bytes) => files.write(stream, bytes),
+      signal,
+    });
   });
 
   const uploadStart = Date.now();
@@ -76,19 +84,25 @@ export async function execute({ workspace, sandbox, stage }: Machine, task: Task
   if (tooLarge) Object.assign(ending, { limit: "output", exitCode: exitCodeOf(undefined, "output") });
   const logs = files.sources();
   const made = found.flatMap(({ sources }) => sources);
-  await upload(transfer, [...layout.keys(environment), logs.stdout, logs.stderr, ...made], {
-    news: "likely",
-  });
+  const blobs = await uploadOutputs(transfer, [
+    ...layout.keys(environment),
+    logs.stdout,
+    logs.stderr,
+    ...made,
+  ]);
 
   const timeline = {
     queued: fetchStart - lease.queuedMs,
-    fetch: fetchStart,
+    // The wait for a slot counts as time in the queue.
+    fetch: runStart - (staged - fetchStart),
     run: runStart,
     upload: uploadStart,
     end: Date.now(),
   };
   return {
     result: toBase64(encodeResult({ ending, outputs: found, logs, timeline, runner, pool, environment })),
+    namespace: lease.namespace,
+    blobs: encodeEnclosures(blobs),
     environment,
     limit: ending.limit,
     // A command that failed is not expected to have made its outputs.

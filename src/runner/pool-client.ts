@@ -1,6 +1,6 @@
 /** The runner's side of the protocol with its pool's Scheduler. */
 import type { Connection } from "../client/connection.ts";
-import type { Lease, LogChunk, Report, RunnerInfo } from "../model/schemas/runner.ts";
+import type { Lease, Renewal, Report, RunnerInfo } from "../model/schemas/runner.ts";
 import { SECOND } from "../model/units.ts";
 
 /** Also bounds how long the Scheduler goes by system folders that have since changed. */
@@ -24,13 +24,14 @@ export class PoolClient {
     await this.#post("leave", { runner }, AbortSignal.timeout(2 * SECOND));
   }
 
-  async lease(runner: RunnerInfo, signal: AbortSignal): Promise<Lease | null> {
-    return (await this.#post<{ lease: Lease | null }>("leases", { runner, wait: WAIT_SECONDS }, signal))
-      .lease;
+  async lease(runner: RunnerInfo, ahead: boolean, signal: AbortSignal): Promise<Lease | null> {
+    return (
+      await this.#post<{ lease: Lease | null }>("leases", { runner, ahead, wait: WAIT_SECONDS }, signal)
+    ).lease;
   }
 
-  async renew(lease: Lease, runner: string, logs: LogChunk[], signal: AbortSignal): Promise<void> {
-    await this.#post(`leases/${lease.id}/renew`, { runner, logs }, signal, lease.expiresMs / 3);
+  async renew(lease: Lease, renewal: Renewal, signal: AbortSignal): Promise<void> {
+    await this.#post(`leases/${lease.id}/renew`, renewal, signal, lease.expiresMs / 3);
   }
 
   async report(lease: Lease, report: Report, signal: AbortSignal): Promise<void> {

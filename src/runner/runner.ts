@@ -14,10 +14,11 @@ import { DEFAULT_POOL, parseLabel } from "../model/names.ts";
 import type { Lease, RunnerInfo } from "../model/schemas/runner.ts";
 import { SECOND } from "../model/units.ts";
 import { execute, type Machine, type Outcome } from "./execute.ts";
-import { keepLease } from "./heartbeat.ts";
+import { Heartbeat } from "./heartbeat.ts";
 import { LiveLog } from "./logs.ts";
 import { PoolClient } from "./pool-client.ts";
 import { Sandbox } from "./sandbox/sandbox.ts";
+import { type LeaseRequest, Slots, type Turn } from "./slots.ts";
 import { Stage } from "./stage.ts";
 import { Workspace } from "./workspace.ts";
 
@@ -111,37 +112,48 @@ export class Runner {
     this.#stopping.abort();
   }
 
+  /** Keeps as many requests for a lease open as the slots have room for, until the runner leaves and all work has ended. */
   async #serve(machine: Machine): Promise<void> {
-    const slot = (): Promise<void> =>
-      this.#fillSlot(machine).catch((error: unknown) => {
-        this.stop();
-        throw error;
-      });
-    const ended = await Promise.allSettled(Array.from({ length: this.slots }, slot));
+    const tasks = new Set<Promise<void>>();
+    const errors: unknown[] = [];
+    const askForMore = (): void => {
+      for (let request; !this.#leaving && (request = slots.claimRequest());) {
+        const task: Promise<void> = this.#take(machine, slots, request)
+          .catch((error: unknown) => void (errors.push(error), this.stop()))
+          .finally(() => tasks.delete(task));
+        tasks.add(task);
+      }
+    };
+    const slots = new Slots(this.slots, () => queueMicrotask(askForMore));
+    askForMore();
+    while (tasks.size > 0) await Promise.all(tasks);
     await this.#leaving;
     this.#stopping.abort();
     await machine.workspace.dispose();
     this.#cache.close();
-    for (const end of ended) if (end.status === "rejected") throw end.reason;
+    if (errors.length > 0) throw errors[0];
   }
 
-  async #fillSlot(machine: Machine): Promise<void> {
+  async #take(machine: Machine, slots: Slots, request: LeaseRequest): Promise<void> {
+    const lease = await this.#ask(request.ahead);
+    using turn = lease && slots.turn();
+    request[Symbol.dispose]();
+    if (lease && turn) await this.#work(machine, lease, turn);
+  }
+
+  async #ask(ahead: boolean): Promise<Lease | null> {
     const { signal } = this.#draining;
-    while (!this.#leaving) {
-      let lease: Lease | null = null;
-      try {
-        lease = await this.#pool.lease(this.#describe(), signal);
-      } catch (error) {
-        if (signal.aborted) return;
-        if (!isTransient(error)) throw error;
-        this.#options.log(`still waiting for the service: ${messageOf(error)}`);
-        await sleep(SECOND, undefined, { signal }).catch(() => undefined);
-      }
-      if (lease) await this.#work(machine, lease);
+    try {
+      return await this.#pool.lease(this.#describe(), ahead, signal);
+    } catch (error) {
+      if (signal.aborted) return null;
+      if (!isTransient(error)) throw error;
+      this.#options.log(`still waiting for the service: ${messageOf(error)}`);
+      return sleep(SECOND, null, { signal }).catch(() => null);
     }
   }
 
-  async #work(machine: Machine, lease: Lease): Promise<void> {
+  async #work(machine: Machine, lease: Lease, turn: Turn): Promise<void> {
     const held = new AbortController();
     const signal = AbortSignal.any([held.signal, this.#stopping.signal]);
     const live = new LiveLog();
@@ -149,7 +161,8 @@ export class Runner {
       api: new Api(this.#connection, lease.namespace, until),
       cache: this.#cache,
     });
-    keepLease(this.#pool, lease, this.id, live, signal).catch((error: unknown) => held.abort(error));
+    const heartbeat = new Heartbeat(this.#pool, lease, this.id);
+    heartbeat.beat(live, turn, signal).catch((error: unknown) => held.abort(error));
     const report = (outcome: Outcome, until: AbortSignal): Promise<void> =>
       this.#pool.report(lease, { ...outcome, runner: this.id, logs: live.offer() }, until);
 
@@ -160,6 +173,8 @@ export class Runner {
         pool: this.#pool.name,
         live,
         signal,
+        inSlot: <T>(work: () => Promise<T>): Promise<T> =>
+          turn.run(() => heartbeat.mayStart().then(work), signal),
         transfer: transferUntil(signal),
         staging: transferUntil(this.#stopping.signal),
       };

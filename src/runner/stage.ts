@@ -7,13 +7,12 @@
 import { mkdirSync, renameSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { checkOut } from "../client/checkout.ts";
-import { fetchBlobs } from "../client/download.ts";
+import { fetchTree } from "../client/download.ts";
 import type { Transfer } from "../client/transfer.ts";
 import type { RootFs } from "../model/action.ts";
 import type { Digest, Hash } from "../model/digest.ts";
 import { inContext } from "../model/errors.ts";
 import { awaitedLater } from "../model/promises.ts";
-import { Tree } from "../model/tree.ts";
 import { StagedRoot } from "./sandbox/staged-root.ts";
 import {
   differenceOf,
@@ -69,13 +68,7 @@ export class Stage {
     const trees = this.#treesOf(transfer.api.namespace);
     const known = (hash: Hash): Outline | undefined =>
       trees.find(({ folders }) => folders.has(hash))?.folders.get(hash);
-    const tree = await Tree.load(root, (digests, receive) =>
-      fetchBlobs(
-        transfer,
-        digests.filter(({ hash }) => !known(hash)),
-        receive,
-      ),
-    );
+    const tree = await fetchTree(transfer, root, (hash) => known(hash) !== undefined);
     return outlineTree(tree, known);
   }
 

@@ -31,9 +31,11 @@ export interface Env {
   CONTAINER_SIZES?: unknown;
   CONTAINER_IDLE_SECONDS?: string | number;
   EDGE_CACHE?: string;
+  FLUSH_SECONDS?: string | number;
   GUARANTEE_HOURS?: string | number;
   LOG_REQUESTS?: string;
   LEASE_SECONDS?: string | number;
   NO_RUNNER_SECONDS?: string | number;
+  SHARD_CACHE_MIB?: string | number;
   VERIFY_STEP_MIB?: string | number;
 }

@@ -88,7 +88,8 @@ it("resumes presigned parts after the service is killed", async () => {
 });
 
 it.each([
-  ["a plain object, from R2", noise(1000, "plain"), /X-Amz-Signature/],
+  ["a plain object, from R2", noise(100_000, "plain"), /X-Amz-Signature/],
+  ["a blob in its shard, from the Worker", noise(1000, "small"), /\/v1\/default\/blobs\/.*signature=/],
   ["a compressed blob, from the Worker", prose(100_000), /\/v1\/default\/blobs\/.*signature=/],
 ])("gives a URL or a redirect for %s", async (_, body, pattern) => {
   const { ref } = await (await service.fetch("blobs", { method: "POST", body })).json();

@@ -5,6 +5,7 @@ import { ActionResultSchema, TreeSchema } from "../../src/model/reapi.ts";
 import { KiB, MiB, noise, sha256 } from "../support/data.ts";
 import { digestOf, rawDirectory } from "../support/trees.ts";
 import { client, expectProblem, failing, recording } from "./client.ts";
+import { evict, flush } from "./upkeep.ts";
 
 afterEach(() => vi.useRealTimers());
 
@@ -125,6 +126,7 @@ it("serves a hit from D1 alone, and checks and renews its blobs once an hour", a
 it("answers a fault in the check or in D1 with a 5xx, not a miss", async () => {
   const api = await withBlobs("inner", directory);
   await api.json("PUT", KEY, { outputDirectories: [{ path: "d", rootDirectoryDigest: digest(directory) }] });
+  await flush(api).then(() => evict(api));
   vi.setSystemTime(Date.now() + 61 * 60_000);
   await expectProblem(
     api.with({ bindings: { BUCKET: failing(env.BUCKET, "get") } }).send("GET", KEY),
@@ -159,6 +161,7 @@ it("gives a hit without the output that it cannot enclose", async () => {
   const api = await withBlobs("one");
   await api.json("PUT", KEY, resultWith("one"));
   await env.BUCKET.delete(await api.objects());
+  await evict(api);
   const actions = [sha256("an action")];
   const { results, blobs } = await api.json("POST", "actions/read", { actions, enclose: true });
   expect([Object.keys(results), blobs]).toEqual([actions, {}]);

@@ -4,7 +4,7 @@ import { afterEach, describe, expect, it, vi } from "vitest";
 import { EMPTY } from "../../src/model/digest.ts";
 import { limits } from "../../src/model/limits.ts";
 import { MiB, noise, prose, sha256 } from "../support/data.ts";
-import { client, expectProblem, failing, overriding, recording, streamOf } from "./client.ts";
+import { client, clientOfR2, expectProblem, failing, overriding, recording, streamOf } from "./client.ts";
 
 afterEach(() => vi.useRealTimers());
 
@@ -101,7 +101,7 @@ describe("storing a blob", () => {
   });
 
   it("does not let one upload answer for another that has not finished", async () => {
-    const api = client();
+    const api = clientOfR2();
     const bytes = noise(100);
     const [reached, released] = [Promise.withResolvers(), Promise.withResolvers()];
     const stall = async () => {
@@ -237,7 +237,7 @@ describe("a storage fault", () => {
   it.each([100, 5 * MiB])(
     "is a 5xx, never a 404, when R2 fails or has lost a blob of %i bytes",
     async (size) => {
-      const api = client();
+      const api = clientOfR2();
       const hash = await api.put(noise(size));
       await expectProblem(
         api.with({ bindings: { BUCKET: failing(env.BUCKET, "get") } }).send("GET", `blobs/${hash}`),
@@ -250,14 +250,14 @@ describe("a storage fault", () => {
   );
 
   it("is a 5xx when stored bytes are damaged", async () => {
-    const api = client();
+    const api = clientOfR2();
     const hash = await api.put("sound");
     await env.BUCKET.put((await api.objects())[0], "rotten");
     await expectProblem(api.send("GET", `blobs/${hash}`), 502, "storage_fault", /damaged/);
   });
 
   it.each([100, 2 * MiB])("leaves no row when R2 refuses a write of %i bytes", async (size) => {
-    const api = client();
+    const api = clientOfR2();
     const broken = api.with({ bindings: { BUCKET: failing(env.BUCKET, "put") } });
     await expectProblem(broken.send("POST", "blobs", noise(size)), 502, "storage_fault");
     expect(await api.has(sha256(noise(size)))).toBe(false);

@@ -7,6 +7,7 @@ import { encodePack } from "../../src/model/pack.ts";
 import { handleRequest } from "../../src/worker/api/router.ts";
 import { sha256 } from "../support/data.ts";
 import { asRequest } from "./platform.ts";
+import { flush } from "./upkeep.ts";
 
 export const TOKEN = "a-token-for-the-tests";
 export const ORIGIN = "https://edgecas.test";
@@ -46,11 +47,21 @@ export function client({
     expect(response.status, text).toBeLessThan(300);
     return text === "" ? undefined : JSON.parse(text);
   };
+  const objectsNow = async () =>
+    (await env.BUCKET.list({ prefix: `${namespace}/` })).objects.map(({ key }) => key);
   return {
     namespace,
     send,
     json,
-    with: (options) => client({ namespace, bindings, principal, token, address, ...options }),
+    with: (options) =>
+      client({
+        namespace,
+        principal,
+        token,
+        address,
+        ...options,
+        bindings: { ...bindings, ...options.bindings },
+      }),
     /** The same client, with a new token. */
     async as(request) {
       const created = await json("POST", "tokens", request);
@@ -61,8 +72,18 @@ export function client({
     has: async (hash) => (await send("HEAD", `blobs/${hash}`)).status === 200,
     /** The SHA-256 of what a GET gives. */
     hashOf: async (path, headers = {}) => sha256(await (await send("GET", path, undefined, headers)).bytes()),
-    objects: async () => (await env.BUCKET.list({ prefix: `${namespace}/` })).objects.map(({ key }) => key),
+    objectsNow,
+    /** What R2 holds once the shards have flushed. */
+    objects: () => flush({ namespace }).then(objectsNow),
   };
+}
+
+/** A client whose small blobs go to R2 at once, as they do when their shards are full. */
+export function clientOfR2({ bindings = {} } = {}) {
+  const full = (shard) =>
+    new Proxy({}, { get: (_, method) => (method === "put" ? async () => null : shard[method]) });
+  const INDEX = overriding(env.INDEX, { getByName: (name) => full(env.INDEX.getByName(name)) });
+  return client({ bindings: { INDEX, ...bindings } });
 }
 
 export function packOf(blobs) {

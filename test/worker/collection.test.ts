@@ -3,12 +3,13 @@ import { env } from "cloudflare:workers";
 import { expect, it } from "vitest";
 import worker from "../../src/worker/index.ts";
 import { KiB, MiB, noise, sha256 } from "../support/data.ts";
-import { client, expectProblem } from "./client.ts";
+import { client, clientOfR2, expectProblem } from "./client.ts";
 import { intercepting } from "./platform.ts";
 import { pool } from "./pool.ts";
 import {
   chunked,
   DAY,
+  evict,
   FORCED,
   holds,
   HOUR,
@@ -49,7 +50,7 @@ it("removes blobs, chunks, entries, builds and objects past the retention, and n
 });
 
 it("goes below the guarantee window only by force, and a dry run says the same and removes nothing", async () => {
-  const api = client();
+  const api = clientOfR2();
   await api.put("fresh");
   await api.json("PUT", KEY, resultWith("fresh"));
   await expectProblem(
@@ -179,7 +180,7 @@ it("leaves an upload its whole time, even by force, and then frees what was aban
 });
 
 it("refuses the row of a write whose object a forced collection may have taken", async () => {
-  const api = client();
+  const api = clientOfR2();
   const race = async ({ method }, proceed) => (method === "add" && (await gc(api, FORCED)), proceed());
   await expectProblem(
     intercepting(race, () => api.send("POST", "blobs", "slow")),
@@ -191,7 +192,7 @@ it("refuses the row of a write whose object a forced collection may have taken",
 });
 
 it("rewrites a pack that is mostly dead, under a reader who still succeeds", async () => {
-  const api = client();
+  const api = clientOfR2();
   const blobs = Array.from({ length: 20 }, (_, i) => noise(KiB, i));
   await api.putPack(blobs);
   await api.json("PUT", "tags/app@1", { ref: sha256(blobs[7]) });
@@ -221,7 +222,7 @@ it("moves the live chunks out of a split blob that has gone", async () => {
 });
 
 it("goes on after a restart at every step", async () => {
-  const api = client();
+  const api = clientOfR2();
   await api.putPack([noise(KiB), "named"]);
   await api.json("PUT", "tags/app@1", { ref: sha256("named") });
   pass(1);
@@ -235,9 +236,10 @@ it("goes on after a restart at every step", async () => {
 });
 
 it("sweeps nothing while a named tree cannot be read", async () => {
-  const api = client();
+  const api = clientOfR2();
   await api.json("PUT", "tags/app@1", { ref: await treeOf(api, "inside") });
   await env.BUCKET.delete((await api.objects()).filter((key) => key.includes("/pack/")));
+  await evict(api);
   await expect(gc(api, FORCED)).rejects.toThrow(/edgecas fsck/);
   expect(await held(api, "inside")).toEqual([true]);
 });

@@ -3,10 +3,21 @@ import { runDurableObjectAlarm } from "cloudflare:test";
 import { env } from "cloudflare:workers";
 import { expect, it, vi } from "vitest";
 import { KiB, MiB, noise, sha256 } from "../support/data.ts";
-import { packOf, streamOf } from "./client.ts";
+import { clientOfR2, packOf, streamOf } from "./client.ts";
 import { intercepting } from "./platform.ts";
 import { pool } from "./pool.ts";
-import { chunked, FORCED, holds, pass, resultWith, runJob, step, useOwnClock } from "./upkeep.ts";
+import {
+  chunked,
+  evict,
+  FORCED,
+  holds,
+  pass,
+  resultWith,
+  runJob,
+  shardOf,
+  step,
+  useOwnClock,
+} from "./upkeep.ts";
 
 useOwnClock();
 
@@ -52,6 +63,30 @@ const PATHS = {
     write: () => accepted(api.send("POST", "packs", packOf(blobs))),
     visible: async () => (await Promise.all(blobs.map((bytes) => holds(api, sha256(bytes))))).every(Boolean),
   }),
+  "a pack that goes to R2": ({ api }, seed, bytes = noise(65 * KiB, seed)) =>
+    blobPath(api, bytes, () => accepted(api.send("POST", "packs", packOf([bytes])))),
+  "a pack that goes to shards and to R2": (
+    { api },
+    seed,
+    blobs = [Buffer.from(seed), noise(65 * KiB, seed)],
+  ) => ({
+    write: () => accepted(api.send("POST", "packs", packOf(blobs))),
+    visible: async () => (await holds(api, sha256(blobs[0]))) && holds(api, sha256(blobs[1])),
+  }),
+  async "a shard's flush"({ api }, seed, [bytes] = inShards(seed, "0")) {
+    await api.put(bytes);
+    return {
+      write: () =>
+        shardOf(api, "0")
+          .flush()
+          .catch((error) => Promise.reject(new Refused(error.message))),
+      async visible() {
+        await evict(api);
+        expect(await holds(api, sha256(bytes))).toBe(true);
+        return (await shardOf(api, "0").locate([sha256(bytes)]))[0].extent !== undefined;
+      },
+    };
+  },
   "a splice": ({ api }, seed) => spliceOf(api, chunked(seed).chunks),
   "a splice in steps": ({ api }, seed) =>
     spliceOf(api, [large("same", 3 * MiB), large("same", 3 * MiB), Buffer.from(seed)]),
@@ -165,6 +200,18 @@ const PATHS = {
         (await status(execution)).state === "finished" && (await submit({ command: [seed] })).cached,
     };
   },
+  async "a report that brings its outputs"({ api, submit, status, runner }, seed) {
+    const [execution, worker] = [await submit({ command: [seed] }), runner()];
+    const lease = await worker.lease();
+    return {
+      write: () => accepted(worker.report(lease, { stdout: seed, stored: "enclosed" })),
+      async visible() {
+        const [ended, { cached, id }] = [await status(execution), await submit({ command: [seed] })];
+        if (ended.state === "finished" || cached) expect(await holds(api, sha256(seed))).toBe(true);
+        return ended.state === "finished" && id === null;
+      },
+    };
+  },
   "a graph": ({ api, name }, seed) => {
     let id;
     return {
@@ -254,7 +301,7 @@ it.each(Object.entries(PATHS))("loses nothing and shows nothing partial of %s", 
 });
 
 it("loses nothing to a fault in a collection", async () => {
-  const { api } = pool();
+  const api = clientOfR2();
   let faults = 0;
   for (const when of ["before", "after"]) {
     for (let nth = 0, struck = true; struck; nth++) {

@@ -2,7 +2,7 @@ import { runInDurableObject } from "cloudflare:test";
 import { env } from "cloudflare:workers";
 import { expect, it } from "vitest";
 import { KiB, MiB, noise, sha256 } from "../support/data.ts";
-import { client, expectProblem } from "./client.ts";
+import { client, clientOfR2, expectProblem } from "./client.ts";
 import { intercepting } from "./platform.ts";
 import { chunked, DAY, holds, pass, putChunked, resultWith, runJob, useOwnClock } from "./upkeep.ts";
 
@@ -22,7 +22,7 @@ it.each([
   ["cut off", (key) => edit(key, (bytes) => bytes.subarray(0, -1)), {}, ["last"]],
   ["changed", (key) => edit(key, flipLast), { deep: true }, ["last"]],
 ])("sets the blobs of a %s pack aside, and the next upload heals them", async (_, damage, options, hurt) => {
-  const api = client();
+  const api = clientOfR2();
   const key = `actions/${sha256("an action")}`;
   await api.putPack(["first", "last"]);
   await api.json("PUT", key, resultWith("last"));
@@ -63,7 +63,7 @@ it.each([
       edit(key, (list) => Buffer.concat([list.subarray(0, 44), list.subarray(80), list.subarray(44, 80)])),
   ],
 ])("sets a blob aside that has lost %s", async (_, kind, damage) => {
-  const [api, blob] = [client(), chunked("x")];
+  const [api, blob] = [clientOfR2(), chunked("x")];
   await putChunked(api, blob);
   await damage(await objectOf(api, kind));
   expect(found(await fsck(api, { deep: true }))).toContain(`damaged ${blob.hash}`);
@@ -72,7 +72,7 @@ it.each([
 });
 
 it("takes no fault of R2 for damage, and no check for a use", async () => {
-  const api = client();
+  const api = clientOfR2();
   await api.put("sound");
   const failing = ({ service, method }, proceed) =>
     service === "R2" && method === "get" ? Promise.reject(new Error("R2 is down")) : proceed();
@@ -83,7 +83,7 @@ it("takes no fault of R2 for damage, and no check for a use", async () => {
 });
 
 it("rebuilds a lost index from R2 alone, with the chunks that lie inside a split blob", async () => {
-  const api = client();
+  const api = clientOfR2();
   const small = Array.from({ length: 300 }, (_, i) => noise(KiB, i));
   await api.putPack(small);
   const [alone, whole] = [await api.put("alone"), await api.put(noise(7 * MiB))];

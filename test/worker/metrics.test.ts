@@ -4,7 +4,7 @@ import { estimateBill } from "../../src/model/bill.ts";
 import { Counters } from "../../src/worker/metrics/counters.ts";
 import { Meter } from "../../src/worker/metrics/meter.ts";
 import { KiB, noise, sha256 } from "../support/data.ts";
-import { client, expectProblem, failing } from "./client.ts";
+import { client, clientOfR2, expectProblem, failing } from "./client.ts";
 import { intercepting } from "./platform.ts";
 import { pool } from "./pool.ts";
 import { DAY, HOUR, pass, resultWith, useOwnClock } from "./upkeep.ts";
@@ -62,7 +62,7 @@ it("counts a known workload exactly", async () => {
 });
 
 it("counts what the platform bills, and writes nothing for a request's own counts", async () => {
-  const api = client();
+  const api = clientOfR2();
   await api.put("first");
   const read = async () =>
     Object.fromEntries(
@@ -145,7 +145,7 @@ it("bills what is past the included amounts", () => {
 
 it("logs a fault as JSON under the answer's request id, with no secret", async () => {
   const lines = vi.spyOn(console, "error");
-  const api = client({ bindings: { BUCKET: failing(env.BUCKET, "put") } });
+  const api = clientOfR2({ bindings: { BUCKET: failing(env.BUCKET, "put") } });
   const response = await api.send("POST", "blobs?secret=hidden", "x");
   expect(lines.mock.calls.map(([line]) => JSON.parse(line))).toEqual([
     {

@@ -7,7 +7,20 @@ import { COLLECTION } from "../../src/worker/upkeep/collection.ts";
 import { noise, sha256 } from "../support/data.ts";
 import { intercepting } from "./platform.ts";
 import { pool } from "./pool.ts";
-import { chunked, DAY, FORCED, holds, HOUR, pass, resultWith, runJob, step, useOwnClock } from "./upkeep.ts";
+import {
+  chunked,
+  DAY,
+  evict,
+  flush,
+  FORCED,
+  holds,
+  HOUR,
+  pass,
+  resultWith,
+  runJob,
+  step,
+  useOwnClock,
+} from "./upkeep.ts";
 
 useOwnClock();
 
@@ -115,6 +128,11 @@ const REQUESTS = {
       }));
     if (execution && !world.forcing) world.executions.set(execution.id, HASHES[blob]);
   },
+  /** The shards' alarms, and their eviction. */
+  async flush(world, { slot }) {
+    await flush(world.api).catch((error) => (world.forcing ? undefined : Promise.reject(error)));
+    if (slot) await evict(world.api);
+  },
   async finish(world) {
     const [id] = world.executions.keys();
     if (world.executions.delete(id)) await world.ask("DELETE", `executions/${id}`);
@@ -138,10 +156,10 @@ async function play(history) {
     }
     if (event.steps) collecting = await world.collect(event.steps);
     if (event.request) {
-      // The collector also runs between two calls of one request.
+      // The collector also runs between two calls of one request, and in the middle of a flush.
       let calls = 0;
       const interleave = async ({ invocation }, proceed) => {
-        if (invocation.by === "Worker" && calls++ === event.pauseAt && collecting)
+        if (["Worker", "IndexShard"].includes(invocation.by) && calls++ === event.pauseAt && collecting)
           collecting = await world.collect(event.pausedSteps);
         return proceed();
       };

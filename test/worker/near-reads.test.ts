@@ -2,12 +2,12 @@
 import { env } from "cloudflare:workers";
 import { describe, expect, it } from "vitest";
 import { noise, sha256 } from "../support/data.ts";
-import { client, expectProblem, ORIGIN, overriding, recording } from "./client.ts";
+import { client, clientOfR2, expectProblem, ORIGIN, overriding, recording } from "./client.ts";
 
 describe("the edge cache", () => {
   async function cachedBlob() {
     const [BUCKET, reads] = recording(env.BUCKET, "get");
-    const api = client({ bindings: { EDGE_CACHE: "on", BUCKET } });
+    const api = clientOfR2({ bindings: { EDGE_CACHE: "on", BUCKET } });
     const bytes = noise(4096, api.namespace);
     const hash = await api.put(bytes);
     const cache = await caches.open("edgecas-blobs");

@@ -6,7 +6,7 @@ import { decodeBlob } from "../../src/model/codec.ts";
 import { EMPTY } from "../../src/model/digest.ts";
 import { encodePack, encodePackTable, readPackBlobs, readPackTable } from "../../src/model/pack.ts";
 import { MiB, noise, prose, sha256 } from "../support/data.ts";
-import { client, expectProblem, failing, packOf, recording, streamOf } from "./client.ts";
+import { client, clientOfR2, expectProblem, failing, packOf, recording, streamOf } from "./client.ts";
 
 async function unpack(response) {
   const reader = new ByteReader(chain([await response.bytes()]));
@@ -118,7 +118,7 @@ it("refuses a large blob in a batch read", async () => {
 });
 
 it("answers a batch read with a 5xx when R2 fails", async () => {
-  const api = client();
+  const api = clientOfR2();
   const digests = [await api.put("x")];
   await expectProblem(
     api.with({ bindings: { BUCKET: failing(env.BUCKET, "get") } }).send("POST", "blobs/read", { digests }),

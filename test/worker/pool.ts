@@ -2,8 +2,9 @@ import { create, toBinary } from "@bufbuild/protobuf";
 import { runDurableObjectAlarm } from "cloudflare:test";
 import { env } from "cloudflare:workers";
 import { vi } from "vitest";
-import { decodeAction } from "../../src/model/action.ts";
+import { decodeAction, isToolAction } from "../../src/model/action.ts";
 import { ActionResultSchema } from "../../src/model/reapi.ts";
+import { decodeToolAction } from "../../src/model/tool-action.ts";
 import { sha256 } from "../support/data.ts";
 import { digestOf } from "../support/trees.ts";
 import { client } from "./client.ts";
@@ -33,12 +34,16 @@ export function pool() {
       id: info.id,
       join: () => caller.json("POST", `${base}/join`, { runner: info }),
       leave: () => caller.json("POST", `${base}/leave`, { runner: info.id }),
-      async lease(wait = 0) {
-        const { lease } = await caller.json("POST", `${base}/leases`, { runner: info, wait });
+      send,
+      async lease(wait = 0, { ahead = false } = {}) {
+        const { lease } = await caller.json("POST", `${base}/leases`, { runner: info, wait, ahead });
+        const [action, command] = [lease?.action, lease?.command].map((text) =>
+          Buffer.from(text ?? "", "base64"),
+        );
         return (
           lease && {
             ...lease,
-            spec: decodeAction(Buffer.from(lease.action, "base64"), Buffer.from(lease.command, "base64")),
+            spec: (isToolAction(action) ? decodeToolAction : decodeAction)(action, command),
           }
         );
       },
@@ -46,7 +51,7 @@ export function pool() {
       fail: (lease, retry) =>
         send(lease, "report", { error: { code: "local_file", message: "the disk is full" }, retry }),
       async report(lease, { exitCode = 0, stdout = "", stored = true } = {}) {
-        if (stored) await api.with({ namespace: lease.namespace }).put(stdout);
+        if (stored === true) await api.with({ namespace: lease.namespace }).put(stdout);
         const result = toBinary(
           ActionResultSchema,
           create(ActionResultSchema, { exitCode, stdoutDigest: digestOf(stdout) }),
@@ -54,6 +59,7 @@ export function pool() {
         return send(lease, "report", {
           result: Buffer.from(result).toString("base64"),
           environment: lease.spec.rootfs ? undefined : info.environment,
+          ...(stored === "enclosed" && { namespace: lease.namespace, blobs: [btoa(stdout)] }),
         });
       },
     };

@@ -2,7 +2,7 @@
 import { env } from "cloudflare:workers";
 import { describe, expect, it, vi, onTestFinished } from "vitest";
 import { MiB, noise, sha256 } from "../support/data.ts";
-import { client, expectProblem, failing, streamOf } from "./client.ts";
+import { client, clientOfR2, expectProblem, failing, streamOf } from "./client.ts";
 
 const HASH = sha256("key");
 const KEYED = [
@@ -103,7 +103,7 @@ describe("Nx", () => {
   it("gets a miss or a skip for a logged storage fault, where others get a 5xx", async () => {
     const logged = vi.spyOn(console, "error").mockImplementation(() => undefined);
     onTestFinished(() => logged.mockRestore());
-    const { api, status } = tools();
+    const { api, status } = tools(clientOfR2());
     for (const each of [path, "/kv/:ns/k"]) await status("PUT", each, "held");
     const broken = tools(api.with({ bindings: { BUCKET: failing(env.BUCKET, "get", "put") } }));
     expect([await broken.status("GET", path), await broken.status("PUT", `${path}2`, "new")]).toEqual([

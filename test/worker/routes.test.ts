@@ -17,7 +17,7 @@ const CALLERS = [
   [
     READERS,
     `GET /v1/:ns/whoami, GET /v1/:ns/blobs/:hash+, POST /v1/:ns/blobs/missing, POST /v1/:ns/blobs/read, POST /v1/:ns/blobs/:hash/split,
-     GET /v1/:ns/trees/:hash, GET /v1/:ns/trees/:hash/:path+, GET /v1/:ns/resolve, GET /v1/:ns/actions/:hash+, POST /v1/:ns/actions/read,
+     POST /v1/:ns/trees/read, GET /v1/:ns/trees/:hash, GET /v1/:ns/trees/:hash/:path+, GET /v1/:ns/resolve, GET /v1/:ns/actions/:hash+, POST /v1/:ns/actions/read,
      GET /v1/:ns/executions/:id, GET /v1/:ns/executions/:id/events, GET /v1/:ns/executions/:id/logs, GET /v1/:ns/graphs/:id,
      GET /v1/:ns/executions, GET /v1/:ns/executions/:id/facts, GET /v1/:ns/executions/:id/action, GET /v1/:ns/facts, GET /v1/:ns/graphs, GET /v1/:ns/graphs/:id/edges,
      GET /v1/:ns/stats, GET /v1/:ns/digests/:prefix, GET /v1/:ns/builds/:id/earlier,

@@ -288,6 +288,7 @@ describe("the queue", () => {
           needs,
           scope: "",
           cacheable: true,
+          blobs: [],
           priority: 0,
         });
       }
@@ -406,4 +407,85 @@ it("forgets an execution a day after its end", async () => {
   await api.json("GET", `executions/${id}`);
   await pass(2 * 3600);
   await expectProblem(api.send("GET", `executions/${id}`), 404, "not_found");
+});
+
+describe("a lease that is taken ahead of a free slot", () => {
+  async function heldAhead() {
+    const service = pool();
+    const busy = service.runner();
+    const execution = await service.submit();
+    const lease = await busy.lease(0, { ahead: true });
+    return { ...service, busy, execution, lease, wait: () => busy.send(lease, "renew", { ahead: true }) };
+  }
+
+  it("shows as queued until its command starts", async () => {
+    const { api, name, busy, execution, lease, status, wait } = await heldAhead();
+    const listed = async (state) => (await api.json("GET", `executions?state=${state}`)).items.length;
+    expect((await wait()).status).toBe(204);
+    expect(await status(execution)).toMatchObject({
+      state: "queued",
+      waiting: expect.stringContaining(busy.id),
+    });
+    expect([await listed("queued"), await listed("running")]).toEqual([1, 0]);
+    expect((await api.json("GET", "stats")).pools).toContainEqual(
+      expect.objectContaining({ pool: name, queued: 1, running: 0 }),
+    );
+    await busy.renew(lease);
+    expect([(await status(execution)).state, await listed("running")]).toEqual(["running", 1]);
+  });
+
+  it("goes to a free slot first", async () => {
+    const { runner, submit } = pool();
+    const free = runner().lease(30);
+    await scheduler.wait(50);
+    const ahead = runner().lease(0.5, { ahead: true });
+    await scheduler.wait(50);
+    await submit();
+    expect([(await free) !== null, await ahead]).toEqual([true, null]);
+  });
+
+  it("moves to another runner's free slot, which costs no attempt", async () => {
+    const { runner, execution, status, wait } = await heldAhead();
+    const unfit = runner({ namespace: "another" }).lease(0.3);
+    await scheduler.wait(50);
+    expect([(await wait()).status, await unfit]).toEqual([204, null]);
+    const free = runner().lease(30);
+    await expect.poll(async () => (await wait()).status).not.toBe(204);
+    await expectProblem(wait(), 409, "lease_lost");
+    expect([(await free) !== null, await status(execution)]).toMatchObject([
+      true,
+      { state: "running", attempts: 1 },
+    ]);
+  });
+
+  it("goes back to the queue when its runner leaves", async () => {
+    const { runner, busy, wait } = await heldAhead();
+    await busy.leave();
+    await expectProblem(wait(), 409, "lease_lost");
+    expect(await runner().lease()).not.toBeNull();
+  });
+});
+
+describe("a report that encloses blobs", () => {
+  it("stores none where its runner has no right, and is for the lease's namespace alone", async () => {
+    const { api, runner, submit, status } = pool();
+    const other = client();
+    const execution = await submit();
+    const confined = runner({}, await api.as({ role: "runner" }));
+    const lease = await confined.lease();
+    const stray = { ...lease, namespace: other.namespace };
+    await expectProblem(confined.report(stray, { stdout: "made", stored: "enclosed" }), 403, "forbidden");
+    expect(await other.has(sha256("made"))).toBe(false);
+
+    await submit({ salt: "again" });
+    const free = runner();
+    const astray = { ...(await free.lease()), namespace: other.namespace };
+    await expectProblem(
+      free.report(astray, { stdout: "made", stored: "enclosed" }),
+      400,
+      "invalid_request",
+      /lease is for/,
+    );
+    expect((await status(execution)).state).toBe("running");
+  });
 });

@@ -2,6 +2,7 @@ import { env } from "cloudflare:workers";
 import { afterEach, describe, expect, it, vi } from "vitest";
 import { sha256 } from "../support/data.ts";
 import { client, expectProblem, failing, recording, TOKEN } from "./client.ts";
+import { evict, flush } from "./upkeep.ts";
 
 afterEach(() => void (vi.useRealTimers(), vi.restoreAllMocks()));
 const pass = (seconds) => vi.setSystemTime(Date.now() + seconds * 1000);
@@ -109,6 +110,7 @@ describe("a token", () => {
     const root = client();
     const own = await root.as({ role: "admin" });
     const hash = await own.put("x");
+    await flush(root).then(() => evict(root));
     const { url } = await own.json("GET", `blobs/${hash}?via=url`);
     const broken = { bindings: { BUCKET: failing(env.BUCKET, "get") } };
     const answers = [

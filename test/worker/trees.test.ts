@@ -122,6 +122,7 @@ it.each([
   const result = {
     outputDirectories: [{ path: "out", rootDirectoryDigest: { hash: sha256(root), sizeBytes: root.length } }],
   };
+  const before = await api.objects();
   for (const request of [
     ["POST", "executions", { command: ["true"], input: ref }],
     ["POST", "executions", { command: ["true"], rootfs: ref }],
@@ -131,5 +132,5 @@ it.each([
   ]) {
     await expectProblem(api.send(...request), status, expect.any(String), message);
   }
-  expect(await api.objects()).toHaveLength(1);
+  expect(await api.objects()).toEqual(before);
 });

@@ -1,3 +1,4 @@
+import { runInDurableObject } from "cloudflare:test";
 import { env } from "cloudflare:workers";
 import { afterEach, beforeEach, vi } from "vitest";
 import { collect } from "../../src/model/bytes.ts";
@@ -31,6 +32,23 @@ export async function runJob(api, kind, options = {}) {
   const { report, error } = await api.json("GET", `upkeep/${id}`);
   if (error) throw new Error(error.message);
   return report;
+}
+
+export const shardOf = ({ namespace }, digit) => env.INDEX.get(env.INDEX.idFromName(`${namespace}/${digit}`));
+const everyShard = (api, work) =>
+  Promise.all([..."0123456789abcdef"].map((digit) => work(shardOf(api, digit))));
+
+/** Brings the namespace's small blobs into R2, as the shards' alarms would. */
+export async function flush(api) {
+  while ((await everyShard(api, (shard) => shard.flush())).includes(true));
+}
+
+/** Empties the shards' caches, so that whatever has been flushed is read from R2. */
+export function evict(api) {
+  const sql = "DELETE FROM inline_blobs WHERE id IN (SELECT inline_id FROM blobs WHERE object IS NOT NULL)";
+  return everyShard(api, (shard) =>
+    runInDurableObject(shard, (_, { storage }) => void storage.sql.exec(sql)),
+  );
 }
 
 export const FORCED = { unusedForSeconds: 0, force: true };

@@ -5,11 +5,10 @@ import { type Blob, type Digest, distinct, totalSize } from "../../model/digest.
 import { limits } from "../../model/limits.ts";
 import { parseLabel } from "../../model/names.ts";
 import { type Link, linkOf, linkRef, type Name, parseReference } from "../../model/reference.ts";
-import { walkTree } from "../../model/tree.ts";
 import { MiB } from "../../model/units.ts";
 import { Api } from "../api.ts";
 import type { Connection } from "../connection.ts";
-import { fetchBlob, fetchBlobs } from "../download.ts";
+import { fetchBlob, fetchBlobs, fetchTree } from "../download.ts";
 import { findLogin } from "../logins.ts";
 import { meter, type Transfer } from "../transfer.ts";
 import { upload, type UploadSummary } from "../upload.ts";
@@ -78,14 +77,9 @@ async function blobsOf(from: Transfer, root: Link): Promise<Digest[]> {
   for await (const link of reachable(root, (digest) => fetchBlob(from, digest), limits.reachedObjects)) {
     add(link);
     if (link.type !== "tree") continue;
-    await walkTree(
-      link,
-      (digests, receive) => fetchBlobs(from, digests, receive),
-      (directory, entries) => {
-        add(directory);
-        for (const entry of entries) if (entry.type === "file") add(entry.digest);
-      },
-    );
+    const tree = await fetchTree(from, link);
+    for (const hash of tree.folders())
+      for (const entry of tree.list({ hash })) if (entry.type !== "symlink") add(entry.digest);
   }
   return [...found.values()];
 }

@@ -23,6 +23,7 @@ import { HOUR, KiB } from "../../model/units.ts";
 import { errnoOf, skimFile } from "../local-files.ts";
 import type { CacheSettings } from "../settings.ts";
 import { CacheDatabase } from "./database.ts";
+import { RecentFolders } from "./recent-folders.ts";
 import { StatCache } from "./stat-cache.ts";
 
 const INLINE_BYTES = 32 * KiB;
@@ -39,6 +40,7 @@ export interface CacheUsage {
 export class DiskCache {
   readonly settings: CacheSettings;
   readonly stats: StatCache;
+  readonly folders: RecentFolders;
   readonly #db: CacheDatabase;
   #reflinks = true;
   #swept = false;
@@ -47,6 +49,7 @@ export class DiskCache {
     this.settings = settings;
     this.#db = new CacheDatabase(settings);
     this.stats = new StatCache(this.#db);
+    this.folders = new RecentFolders(this.#db);
   }
 
   /** Those of `digests` that seem to be here. Counts as a use of them. */
@@ -128,7 +131,8 @@ export class DiskCache {
     this.#db.transaction(() => {
       this.#db.sql("DELETE FROM entries").run();
       this.#db.sql("DELETE FROM stats").run();
-      rmSync(join(this.#db.folder, "blobs"), { recursive: true, force: true });
+      for (const name of ["blobs", "folders"])
+        rmSync(join(this.#db.folder, name), { recursive: true, force: true });
     });
   }
 

@@ -99,16 +99,31 @@ export const executionRequest = z
 export type ExecutionRequest = z.input<typeof executionRequest>;
 export type ActionOptions = z.output<z.ZodObject<typeof actionFields>>;
 
+/** Each in Base64. */
+export const enclosedBlobs = listOf(
+  z.base64().max(Math.ceil(limits.enclosedBlobBytes / 3) * 4),
+  limits.enclosedBlobs,
+);
+
 /** The JSON that starts a build tool's stored action. */
 export const toolActionRequest = z.strictObject({
   priority: actionFields.priority,
   skipCache: z.boolean().default(false),
+  /** Stored blobs that the service would have to read: the action, its command, and listings of its input. */
+  blobs: enclosedBlobs.default([]),
 });
 
 export const waitSeconds = z.coerce.number().min(0).max(limits.waitSeconds).default(0);
 export const followQuery = z.object({
   wait: waitSeconds,
   after: z.coerce.number().int().nonnegative().default(0),
+});
+
+export const awaitQuery = z.object({
+  wait: waitSeconds,
+  until: z.enum(["end", "change"]).default("end"),
+  /** Whether an ended execution should bring its small outputs, as `blobs`. */
+  enclose: z.stringbool().default(false),
 });
 
 export const executionsQuery = pageQuery.extend({

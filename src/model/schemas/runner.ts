@@ -2,8 +2,9 @@
 import * as z from "zod";
 import { LIMIT_NAMES } from "../action.ts";
 import { limits } from "../limits.ts";
-import { arch, label, os, waitSeconds } from "./action.ts";
-import { listOf } from "./fields.ts";
+import { parseLabel } from "../names.ts";
+import { arch, enclosedBlobs, label, os, waitSeconds } from "./action.ts";
+import { listOf, parsedBy } from "./fields.ts";
 
 const environment = z.string().regex(/^[0-9a-f]{64}$/);
 
@@ -26,7 +27,10 @@ export const runnerInfo = z.object({
 });
 export type RunnerInfo = z.infer<typeof runnerInfo>;
 
-export const leaseRequest = z.object({ runner: runnerInfo, wait: waitSeconds });
+/** Whether the runner has no free slot for the action, and stages it while it waits for one. */
+const ahead = z.boolean().default(false);
+
+export const leaseRequest = z.object({ runner: runnerInfo, wait: waitSeconds, ahead });
 
 /** One action, lent to one runner until it reports or stops renewing. */
 export interface Lease {
@@ -35,6 +39,8 @@ export interface Lease {
   /** The `Action` and `Command` messages, in Base64. */
   action: string;
   command: string;
+  /** Small inputs that the runner is likely to lack, in Base64. */
+  blobs: string[];
   queuedMs: number;
   /** How often to renew, and how long the lease lasts without that. */
   renewMs: number;
@@ -49,9 +55,13 @@ const logChunk = z.object({
 });
 export type LogChunk = z.infer<typeof logChunk>;
 
-export const renewal = z.object({ runner: label, logs: listOf(logChunk, 1000) });
+export const renewal = z.object({ runner: label, logs: listOf(logChunk, 1000), ahead });
+export type Renewal = z.infer<typeof renewal>;
 
-export const report = renewal.extend({
+export const report = renewal.omit({ ahead: true }).extend({
+  /** The lease's, and small blobs to store there. */
+  namespace: parsedBy((text) => parseLabel("namespace", text)).optional(),
+  blobs: enclosedBlobs.optional(),
   /** The `ActionResult` in Base64, if the command ran. */
   result: z.base64().optional(),
   environment: environment.optional(),

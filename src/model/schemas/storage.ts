@@ -4,6 +4,14 @@ import { hash, listOf, reference, text } from "./fields.ts";
 
 export const missingRequest = z.strictObject({ digests: listOf(hash, limits.missingDigests) });
 export const batchReadRequest = z.strictObject({ digests: listOf(hash, limits.batchReadDigests) });
+export const treeReadRequest = z.strictObject({
+  roots: listOf(z.strictObject({ sha256: hash, size: z.int().nonnegative() }), limits.batchReadDigests),
+  /** Folders that the caller has, with all the listings inside them, by the start of their hash. */
+  held: listOf(
+    z.string().regex(/^[0-9a-f]{16}$/, "give the first 16 hex digits of each hash"),
+    limits.heldFolders,
+  ).default([]),
+});
 export const resultsRequest = z.strictObject({
   actions: listOf(hash, limits.batchResults),
   enclose: z.boolean().default(false),

@@ -78,10 +78,10 @@ export function operations(front: Front): ServiceImpl<typeof Operations> {
 }
 
 /** Goes on if the client leaves, since only its answer tells what there is to cancel. */
-async function submit({ api }: Backend, action: Digest, request: ExecuteRequest): Promise<View> {
+async function submit(backend: Backend, action: Digest, request: ExecuteRequest): Promise<View> {
   try {
     // In the Remote Execution API, a lower number goes first.
-    return await api.submitStored(action.hash, {
+    return await backend.submit(action, {
       priority: -(request.executionPolicy?.priority ?? 0),
       skipCache: request.skipCacheLookup,
     });
@@ -100,17 +100,12 @@ async function* follow(
   record: Recorder,
 ): AsyncIterable<Operation> {
   const { backend, id } = subject;
-  const { api } = backend.until(context.signal);
   const leave = front.watchers.watch(nameOf(subject), () => backend.api.cancelExecution(id));
   let view = first;
   try {
     while (!hasEnded(view)) {
       yield await operationOf(subject, view);
-      // Events wake for the start of the command, but also for each piece of its logs.
-      view =
-        view.state === "queued"
-          ? (await api.events(id, Number.MAX_SAFE_INTEGER)).execution
-          : await api.awaitEnd(id);
+      view = await backend.awaitExecution(id, view.state === "queued" ? "change" : "end", context.signal);
     }
   } finally {
     leave(hasEnded(view));

@@ -19,7 +19,8 @@ const CACHE_NAME = "edgecas-blobs";
 
 /** A blob of up to `EDGE_BLOB_BYTES`, verified. `origin` is the service's own. A fault of the cache is a miss. */
 export async function readThroughEdge(store: Store, location: Location, origin: string): Promise<Uint8Array> {
-  if (settingsOf(store.env).EDGE_CACHE === "off") return collect(readBlob(store, location));
+  if (location.inline || settingsOf(store.env).EDGE_CACHE === "off")
+    return collect(readBlob(store, location));
   const key = `${origin}/v1/${store.namespace}/blobs/${location.hash}`;
   const opened = caches.open(CACHE_NAME);
   const held = await opened.then(async (cache) => (await cache.match(key))?.bytes()).catch(() => undefined);

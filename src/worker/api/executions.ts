@@ -2,9 +2,10 @@ import type * as z from "zod";
 import type { ByteStream } from "../../model/bytes.ts";
 import { parseHash } from "../../model/digest.ts";
 import type { Node } from "../../model/directory.ts";
+import { decodeEnclosures } from "../../model/enclosures.ts";
 import { type Execution, hasEnded } from "../../model/execution.ts";
 import { pathOf } from "../../model/reference.ts";
-import { executionRequest, followQuery, toolActionRequest } from "../../model/schemas/action.ts";
+import { awaitQuery, executionRequest, followQuery, toolActionRequest } from "../../model/schemas/action.ts";
 import { SECOND } from "../../model/units.ts";
 import { streamLogs } from "../execution/execution-log.ts";
 import { callPool, poolOfExecution } from "../execution/pools.ts";
@@ -17,13 +18,15 @@ import type { ApiRequest } from "./request.ts";
 import { json } from "./responses.ts";
 import type { Route } from "./route.ts";
 
+type AwaitQuery = z.output<typeof awaitQuery>;
+
 export const executionRoutes: Route[] = [
   {
     method: "POST",
     path: "/v1/:ns/executions",
     right: "execute",
     summary: "Submit an action",
-    query: followQuery,
+    query: awaitQuery,
     body: executionRequest,
     handle: postExecution,
   },
@@ -32,7 +35,7 @@ export const executionRoutes: Route[] = [
     path: "/v1/:ns/actions/:hash/executions",
     right: "execute",
     summary: "Submit a stored Action",
-    query: followQuery,
+    query: awaitQuery,
     body: toolActionRequest,
     handle: postToolAction,
   },
@@ -41,7 +44,7 @@ export const executionRoutes: Route[] = [
     path: "/v1/:ns/executions/:id",
     right: "read",
     summary: "Read an execution",
-    query: followQuery,
+    query: awaitQuery,
     handle: getExecution,
   },
   {
@@ -70,32 +73,33 @@ export const executionRoutes: Route[] = [
 
 async function postExecution(request: ApiRequest): Promise<Response> {
   const { store } = request;
-  const { wait } = request.query(followQuery);
+  const query = request.query(awaitQuery);
   const action = await resolved(store, await request.json(executionRequest, "invalid_action"));
-  return answerSubmission(store, await submit(store, action), wait);
+  return answerSubmission(store, await submit(store, action), query);
 }
 
 async function postToolAction(request: ApiRequest): Promise<Response> {
   const { store } = request;
-  const { wait } = request.query(followQuery);
-  const options = await request.json(toolActionRequest);
+  const query = request.query(awaitQuery);
+  const { blobs, ...options } = await request.json(toolActionRequest);
+  const hash = parseHash(request.param("hash"));
   return answerSubmission(
     store,
-    await submitToolAction(store, parseHash(request.param("hash")), options),
-    wait,
+    await submitToolAction(store, hash, { ...options, sent: decodeEnclosures(blobs) }),
+    query,
   );
 }
 
-async function answerSubmission(store: Store, submitted: Execution, wait: number): Promise<Response> {
+async function answerSubmission(store: Store, submitted: Execution, query: AwaitQuery): Promise<Response> {
   if (submitted.id === null) return json(submitted);
-  const execution = wait > 0 ? await awaitEnd(store, submitted.id, wait) : submitted;
+  const execution = query.wait > 0 ? await awaitExecution(store, submitted.id, query) : submitted;
   return json(execution, hasEnded(execution) ? 200 : 202, {
     Location: `/v1/${store.namespace}/executions/${submitted.id}`,
   });
 }
 
 async function getExecution(request: ApiRequest): Promise<Response> {
-  return json(await awaitEnd(request.store, request.param("id"), request.query(followQuery).wait));
+  return json(await awaitExecution(request.store, request.param("id"), request.query(awaitQuery)));
 }
 
 async function cancel(request: ApiRequest): Promise<Response> {
@@ -140,11 +144,14 @@ async function pumpLive(source: ByteStream, sink: WritableStream): Promise<void>
   }
 }
 
-async function awaitEnd({ env, namespace }: Store, id: string, seconds: number): Promise<Execution> {
-  const [execution] = await callPool(env, poolOfExecution(id), async (pool) =>
-    pool.awaitAny(namespace, [id], seconds * SECOND),
+async function awaitExecution(
+  { env, namespace }: Store,
+  id: string,
+  { wait, until, enclose }: AwaitQuery,
+): Promise<Execution & { blobs?: string[] }> {
+  return callPool(env, poolOfExecution(id), async (pool) =>
+    pool.awaitOne(namespace, id, { waitMs: wait * SECOND, until, enclose }),
   );
-  return execution as Execution;
 }
 
 /** A folder as `input` becomes `/input`; a file appears inside it, under its name or else as `data`. */

@@ -3,9 +3,11 @@ import { EdgecasError } from "../../model/errors.ts";
 import { DEFAULT_POOL, parseLabel } from "../../model/names.ts";
 import { leaseRequest, renewal, report, type RunnerInfo } from "../../model/schemas/runner.ts";
 import { SECOND } from "../../model/units.ts";
+import { authorize } from "../access/authorize.ts";
 import { ADMIN } from "../access/principal.ts";
 import { callPool } from "../execution/pools.ts";
 import { acceptReport } from "../execution/report.ts";
+import { openStore } from "../store/store.ts";
 import type { ApiRequest } from "./request.ts";
 import { json, noContent } from "./responses.ts";
 import type { Route } from "./route.ts";
@@ -68,22 +70,28 @@ async function leave(request: ApiRequest): Promise<Response> {
 }
 
 async function lease(request: ApiRequest): Promise<Response> {
-  const { runner, wait } = await request.json(leaseRequest);
+  const { runner, wait, ahead } = await request.json(leaseRequest);
   const own = confined(request, runner);
   return json({
-    lease: await callPool(request.env, poolIn(request), async (pool) => pool.lease(own, wait * SECOND)),
+    lease: await callPool(request.env, poolIn(request), async (pool) =>
+      pool.lease(own, wait * SECOND, ahead),
+    ),
   });
 }
 
 async function renew(request: ApiRequest): Promise<Response> {
-  const { runner, logs } = await request.json(renewal);
+  const { runner, logs, ahead } = await request.json(renewal);
   const id = ownId(request, runner);
-  await callPool(request.env, poolIn(request), async (pool) => pool.renew(request.param("lease"), id, logs));
+  await callPool(request.env, poolIn(request), async (pool) =>
+    pool.renew(request.param("lease"), id, logs, ahead),
+  );
   return noContent();
 }
 
 async function finish(request: ApiRequest): Promise<Response> {
   const body = await request.json(report);
+  if (body.namespace !== undefined)
+    await authorize(request.principal, "store", openStore(request.env, body.namespace));
   const holding = { pool: poolIn(request), lease: request.param("lease"), writer: request.principal.name };
   await acceptReport(request.env, holding, { ...body, runner: ownId(request, body.runner) });
   return noContent();

@@ -1,13 +1,15 @@
+import { concat } from "../../model/bytes.ts";
 import { parseHash } from "../../model/digest.ts";
 import type { Node } from "../../model/directory.ts";
 import { viewOfNode } from "../../model/entry-view.ts";
 import { splitPath } from "../../model/names.ts";
-import { downloadQuery, refQuery, treeRequest } from "../../model/schemas/storage.ts";
+import { encodePack } from "../../model/pack.ts";
+import { downloadQuery, refQuery, treeReadRequest, treeRequest } from "../../model/schemas/storage.ts";
 import { resolve, resolveInputs } from "../names/links.ts";
 import { compose, storeComposition } from "../store/compose.ts";
 import type { Location } from "../store/location.ts";
 import { locateAll } from "../store/presence.ts";
-import { listDirectory } from "../store/trees.ts";
+import { listDirectory, readListings } from "../store/trees.ts";
 import { serveBlob } from "./download.ts";
 import type { ApiRequest } from "./request.ts";
 import { json } from "./responses.ts";
@@ -21,6 +23,14 @@ export const treeRoutes: Route[] = [
     summary: "Make a tree of stored content",
     body: treeRequest,
     handle: postTree,
+  },
+  {
+    method: "POST",
+    path: "/v1/:ns/trees/read",
+    right: "read",
+    summary: "Read the listings of whole trees as a pack",
+    body: treeReadRequest,
+    handle: readTrees,
   },
   {
     method: "GET",
@@ -48,6 +58,15 @@ export const treeRoutes: Route[] = [
   },
 ];
 
+async function readTrees(request: ApiRequest): Promise<Response> {
+  const { roots, held } = await request.json(treeReadRequest);
+  const digests = roots.map(({ sha256: hash, size }) => ({ hash, size }));
+  const listings = await readListings(request.store, digests, new Set(held));
+  return new Response(concat(encodePack(listings)), {
+    headers: { "Content-Type": "application/octet-stream" },
+  });
+}
+
 async function getInTree(request: ApiRequest): Promise<Response> {
   const { store } = request;
   const hash = parseHash(request.param("hash").replace(/^tree:/i, ""));
@@ -66,7 +85,7 @@ export async function serveNode(
   const { store } = request;
   if (node.type === "symlink") return json(viewOfNode(node));
   if (node.type === "file") {
-    const [location] = await locateAll(store, [node.digest], "the tree");
+    const [location] = await locateAll(store, [node.digest], "the tree", { bytesOf: [node.digest] });
     return serveBlob(request, location as Location, headers);
   }
   const entries = await listDirectory(store, node.digest);

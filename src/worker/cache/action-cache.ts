@@ -5,18 +5,18 @@
  * is one D1 read; later, or once the namespace's epoch has moved, the blobs are checked again.
  */
 import { toBinary } from "@bufbuild/protobuf";
-import { inParallel } from "../../model/batches.ts";
 import { fromBase64, toBase64 } from "../../model/bytes.ts";
 import type { Hash } from "../../model/digest.ts";
-import { EdgecasError, isEdgecasError } from "../../model/errors.ts";
+import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { type ActionResult, ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
 import { withDatabase } from "../platform/database.ts";
-import { CHECK_HOLDS_MS } from "../store/namespaces.ts";
+import type { Checked } from "../store/location.ts";
+import { noteEpoch, stillHolds } from "../store/namespaces.ts";
 import type { Store } from "../store/store.ts";
-import { checkResult } from "./result-check.ts";
+import { checkResult, checkResults } from "./result-check.ts";
 
-const CHECKS_AT_ONCE = 4;
+const EPOCH = "coalesce((SELECT epoch FROM namespaces WHERE name = ?1), 0) AS epoch";
 
 export interface Writer {
   kind: "runner" | "client";
@@ -32,6 +32,7 @@ export interface CacheEntry {
 }
 
 interface Row {
+  key: string;
   scope: string;
   result: string;
   writer_kind: Writer["kind"];
@@ -39,9 +40,9 @@ interface Row {
   written_at: number;
   checked_at: number;
   checked_epoch: number;
+  /** The namespace's. */
+  epoch: number;
 }
-
-type RowAndEpoch = (Row | { result: null }) & { epoch: number };
 
 /** Keys are text with a prefix for each kind, so that kinds never meet. */
 export function actionKey(action: Hash): string {
@@ -67,11 +68,10 @@ export async function getEntries(
     replica = false,
   }: { mostBytes?: number | undefined; replica?: boolean } = {},
 ): Promise<{ entries: Map<string, CacheEntry | "large">; mayLag: boolean }> {
-  const read = (db: D1Database | D1DatabaseSession): Promise<D1Result<RowAndEpoch & { key: string }>> =>
+  const read = (db: D1Database | D1DatabaseSession): Promise<D1Result<Row | { key: string; result: null }>> =>
     db
       .prepare(
-        `SELECT entries.key, scope, iif(length(result) <= ?3, result, NULL) AS result, writer_kind, writer, written_at, checked_at, checked_epoch,
-           coalesce((SELECT epoch FROM namespaces WHERE name = ?1), 0) AS epoch
+        `SELECT entries.key, scope, iif(length(result) <= ?3, result, NULL) AS result, writer_kind, writer, written_at, checked_at, checked_epoch, ${EPOCH}
          FROM json_each(?2) AS asked CROSS JOIN cache_entries AS entries
          ON namespace = ?1 AND entries.key = asked.value AND scope IN ('', ?4) ORDER BY scope DESC`,
       )
@@ -80,44 +80,77 @@ export async function getEntries(
   const { results, meta } = await withDatabase(store.env.DB, (db) =>
     read(replica ? db.withSession("first-unconstrained") : db),
   );
-  const entries = new Map<string, CacheEntry | "large">();
-  await inParallel(
-    Map.groupBy(results, ({ key }) => key),
-    CHECKS_AT_ONCE,
-    async ([key, rows]) => {
-      let entry: CacheEntry | "large" | undefined;
-      for (const row of rows) entry ??= row.result === null ? "large" : await completeEntry(store, key, row);
-      if (entry) entries.set(key, entry);
-    },
+  const complete = await completeEntries(
+    store,
+    results.filter((row) => row.result !== null),
   );
+  const entries = new Map<string, CacheEntry | "large">();
+  for (const row of results) {
+    const entry = row.result === null ? "large" : complete.get(row);
+    if (entry && !entries.has(row.key)) entries.set(row.key, entry);
+  }
   return { entries, mayLag: meta.served_by_primary === false };
 }
 
 /**
  * Stores a result whose blobs are all present, and says whether the key was free. A client may not
  * replace a runner's result; with `ifAbsent` nobody replaces anything. Either way the same value
- * again is fine, and an entry that has lost its blobs counts as absent.
+ * again is fine, and an entry that has lost its blobs counts as absent. `checked` is for a caller
+ * that has just stored or checked the blobs itself.
  */
 export async function putEntry(
   store: Store,
   key: string,
   result: ActionResult,
-  { writer, ifAbsent = false }: { writer: Writer; ifAbsent?: boolean },
+  {
+    writer,
+    ifAbsent = false,
+    checked,
+  }: { writer: Writer; ifAbsent?: boolean; checked?: Checked | undefined },
 ): Promise<"created" | "replaced" | "unchanged"> {
   const bytes = toBinary(ActionResultSchema, result);
   checkLimit(bytes.length, limits.resultBytes, "the size of the result", "put large outputs in blobs");
   const encoded = toBase64(bytes);
-  // The epoch is read before the check, so that a removal during the check is noticed later.
-  let row = await readRow(store, key);
-  const { epoch } = row;
-  const checkedAt = Date.now();
-  await checkResult(store, result);
+  const { at, epoch } = checked ?? (await checkResult(store, result));
 
+  // A protected row that was found incomplete is let through by its value.
+  let incomplete: string | null = null;
   for (let attempt = 0; attempt < 5; attempt++) {
-    const protectedRow =
-      row.result !== null && (ifAbsent || (row.writer_kind === "runner" && writer.kind === "client"));
-    if (protectedRow && row.result === encoded) return "unchanged";
-    const held = protectedRow ? await completeEntry(store, key, row) : undefined;
+    const [before, written] = await withDatabase(store.env.DB, (db) =>
+      db.batch<Row | { result: null; epoch: number }>([
+        db
+          .prepare(
+            `SELECT cache_entries.*, ${EPOCH} FROM (SELECT 1) LEFT JOIN cache_entries ON namespace = ?1 AND key = ?2 AND scope = ?3`,
+          )
+          .bind(store.namespace, key, store.scope),
+        db
+          .prepare(
+            `INSERT INTO cache_entries (namespace, key, scope, result, writer_kind, writer, written_at, checked_at, checked_epoch)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)
+             ON CONFLICT DO UPDATE SET (result, writer_kind, writer, written_at, checked_at, checked_epoch) = (?4, ?5, ?6, ?7, ?8, ?9)
+             WHERE result IS ?10 OR NOT (?11 OR (writer_kind = 'runner' AND ?5 = 'client'))`,
+          )
+          .bind(
+            store.namespace,
+            key,
+            store.scope,
+            encoded,
+            writer.kind,
+            writer.name,
+            Date.now(),
+            at,
+            epoch,
+            incomplete,
+            ifAbsent,
+          ),
+      ]),
+    );
+    const row = before?.results[0] as Row | { result: null; epoch: number };
+    noteEpoch(store, row.epoch);
+    if (row.result === null) return "created";
+    if (written?.meta.changes) return "replaced";
+    const held = (await completeEntries(store, [row])).get(row);
+    if (held && row.result === encoded) return "unchanged";
     if (held) {
       const remedy = ifAbsent
         ? "If-None-Match: * forbids replacing it"
@@ -127,72 +160,50 @@ export async function putEntry(
         `the key holds another result, written by the ${held.writer.kind} "${held.writer.name}"; ${remedy}`,
       );
     }
-    // The same rule again inside the write, for a row that appeared since it was read. A protected
-    // row that was found incomplete is let through by its value.
-    const { meta } = await withDatabase(store.env.DB, (db) =>
-      db
-        .prepare(
-          `INSERT INTO cache_entries (namespace, key, scope, result, writer_kind, writer, written_at, checked_at, checked_epoch)
-           VALUES (?1, ?2, ?10, ?3, ?4, ?5, ?6, ?6, ?7)
-           ON CONFLICT DO UPDATE SET
-             result = ?3, writer_kind = ?4, writer = ?5, written_at = ?6, checked_at = ?6, checked_epoch = ?7
-           WHERE result IS ?8 OR NOT (?9 OR (writer_kind = 'runner' AND ?4 = 'client'))`,
-        )
-        .bind(
-          store.namespace,
-          key,
-          encoded,
-          writer.kind,
-          writer.name,
-          checkedAt,
-          epoch,
-          protectedRow ? row.result : null,
-          ifAbsent,
-          store.scope,
-        )
-        .run(),
-    );
-    if (meta.changes > 0) return row.result === null ? "created" : "replaced";
-    row = await readRow(store, key);
+    incomplete = row.result;
   }
   throw new EdgecasError("unavailable", "other writers keep changing this key; try again");
 }
 
-/** Of the caller's own scope alone. */
-async function readRow({ env, namespace, scope }: Store, key: string): Promise<RowAndEpoch> {
-  const row = await withDatabase(env.DB, (db) =>
+/** The entries of those rows whose blobs are all there. The ones that are due are checked together, and renewed together. */
+async function completeEntries(store: Store, rows: readonly Row[]): Promise<Map<Row, CacheEntry>> {
+  const entries = new Map(rows.map((row) => [row, entryOf(row)]));
+  const [first] = rows;
+  if (!first) return entries;
+  const epoch = noteEpoch(store, first.epoch);
+  const due = [...entries].filter(
+    ([row]) => !stillHolds({ at: row.checked_at, epoch: row.checked_epoch }, epoch),
+  );
+  const checks = await checkResults(
+    store,
+    due.map(([, { result }]) => result),
+    epoch,
+  );
+  const renewals = due.flatMap(([row, { result }]) => {
+    const checked = checks.get(result);
+    if (!checked) entries.delete(row);
+    return checked ? [[row.key, row.scope, row.written_at, checked.at, checked.epoch]] : [];
+  });
+  if (renewals.length === 0) return entries;
+  // An entry that was replaced meanwhile has had a check of its own.
+  await withDatabase(store.env.DB, (db) =>
     db
       .prepare(
-        `SELECT cache_entries.*, coalesce((SELECT epoch FROM namespaces WHERE name = ?1), 0) AS epoch
-         FROM (SELECT 1) LEFT JOIN cache_entries ON namespace = ?1 AND key = ?2 AND scope = ?3`,
+        `UPDATE cache_entries SET checked_at = renewal.value ->> 3, checked_epoch = renewal.value ->> 4 FROM json_each(?2) AS renewal
+         WHERE namespace = ?1 AND cache_entries.key = renewal.value ->> 0 AND scope = renewal.value ->> 1 AND written_at = renewal.value ->> 2`,
       )
-      .bind(namespace, key, scope)
-      .first<RowAndEpoch>(),
+      .bind(store.namespace, JSON.stringify(renewals))
+      .run(),
   );
-  return row ?? { result: null, epoch: 0 };
+  return entries;
 }
 
-async function completeEntry(store: Store, key: string, row: RowAndEpoch): Promise<CacheEntry | undefined> {
-  if (row.result === null) return undefined;
+function entryOf(row: Row): CacheEntry {
   const bytes = fromBase64(row.result);
-  const result = decodeMessage(ActionResultSchema, bytes, "storage_fault");
-  const now = Date.now();
-  if (row.checked_epoch !== row.epoch || now - row.checked_at >= CHECK_HOLDS_MS) {
-    try {
-      await checkResult(store, result);
-    } catch (error) {
-      if (isEdgecasError(error, "missing_blobs")) return undefined;
-      throw error;
-    }
-    await withDatabase(store.env.DB, (db) =>
-      db
-        .prepare(
-          `UPDATE cache_entries SET checked_at = ?, checked_epoch = ?
-           WHERE namespace = ? AND key = ? AND scope = ? AND result = ?`,
-        )
-        .bind(now, row.epoch, store.namespace, key, row.scope, row.result)
-        .run(),
-    );
-  }
-  return { result, bytes, writer: { kind: row.writer_kind, name: row.writer }, writtenAt: row.written_at };
+  return {
+    result: decodeMessage(ActionResultSchema, bytes, "storage_fault"),
+    bytes,
+    writer: { kind: row.writer_kind, name: row.writer },
+    writtenAt: row.written_at,
+  };
 }

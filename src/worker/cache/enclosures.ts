@@ -1,7 +1,5 @@
-import { batchesOf } from "../../model/batches.ts";
-import { type Blob, distinct } from "../../model/digest.ts";
-import { enclosable } from "../../model/enclosures.ts";
-import { limits } from "../../model/limits.ts";
+import type { Blob } from "../../model/digest.ts";
+import { enclosable, Enclosures } from "../../model/enclosures.ts";
 import type { ActionResult } from "../../model/reapi.ts";
 import { log } from "../platform/log.ts";
 import { inStorageOrder, readDecoded } from "../store/extents.ts";
@@ -12,15 +10,11 @@ import type { Store } from "../store/store.ts";
  * leaves some out, and is met again by whoever reads those.
  */
 export async function readEnclosures(store: Store, results: readonly ActionResult[]): Promise<Blob[]> {
-  const [fitting = []] = batchesOf(distinct(results.flatMap(enclosable)), {
-    count: limits.enclosedBlobs,
-    bytes: limits.enclosedBytes,
-    sizeOf: ({ size }) => size,
-  });
+  const fitting = new Enclosures().choose(results.flatMap(enclosable)).map(({ hash }) => hash);
   const blobs: Blob[] = [];
   try {
-    const found = await store.index.locate(fitting.map(({ hash }) => hash));
-    const locations = inStorageOrder(fitting.flatMap(({ hash }) => found.get(hash) ?? []));
+    const found = await store.index.locate(fitting, fitting);
+    const locations = inStorageOrder(fitting.flatMap((hash) => found.get(hash) ?? []));
     for await (const blob of readDecoded(store, locations)) blobs.push(blob);
   } catch (error) {
     log("warn", "some outputs were not enclosed", { namespace: store.namespace, error });

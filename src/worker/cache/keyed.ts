@@ -4,6 +4,7 @@ import type { Digest } from "../../model/digest.ts";
 import { parseKey } from "../../model/names.ts";
 import { ActionResultSchema, fromDigestMessage, toDigestMessage } from "../../model/reapi.ts";
 import { withDatabase } from "../platform/database.ts";
+import type { Checked } from "../store/location.ts";
 import type { Store } from "../store/store.ts";
 import { type CacheEntry, getEntry, putEntry } from "./action-cache.ts";
 
@@ -28,7 +29,7 @@ export async function putKeyed(
   kind: Kind,
   key: string,
   { type, digest, notes = {} }: Keyed,
-  { writer, ifAbsent = false }: { writer: string; ifAbsent?: boolean },
+  { writer, ...options }: { writer: string; ifAbsent?: boolean; checked?: Checked | undefined },
 ): Promise<void> {
   const properties = Object.entries(notes).map(([name, value]) => ({ name, value }));
   const result = create(
@@ -41,7 +42,7 @@ export async function putKeyed(
   );
   await putEntry(store, entryKeyOf(kind, key), result, {
     writer: { kind: "client", name: writer },
-    ifAbsent,
+    ...options,
   });
 }
 

@@ -1,45 +1,120 @@
-import { collect } from "../../model/bytes.ts";
-import type { Digest } from "../../model/digest.ts";
+/** Making sure that everything which results refer to is readable. Each check also renews all of it. */
+import { inParallel } from "../../model/batches.ts";
+import { type Blob, type Digest, distinct } from "../../model/digest.ts";
 import { entriesOf } from "../../model/directory.ts";
+import { isEdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { type ActionResult, decodeMessage, fromDigestMessage, TreeSchema } from "../../model/reapi.ts";
-import { CompletenessCheck } from "../store/completeness.ts";
-import { locateAll } from "../store/presence.ts";
-import { readBlob } from "../store/read.ts";
+import { type CheckOptions, CompletenessCheck } from "../store/completeness.ts";
+import type { Checked } from "../store/location.ts";
 import type { Store } from "../store/store.ts";
+import { loadMessages } from "../store/trees.ts";
 
 const OWNER = "the result";
+const CHECKS_AT_ONCE = 8;
 
-/** Throws unless everything that a result refers to is readable. Renews all of it. */
-export async function checkResult(store: Store, result: ActionResult): Promise<void> {
-  const check = new CompletenessCheck(store, OWNER);
-  const logs = [result.stdoutDigest, result.stderrDigest].filter((digest) => digest !== undefined);
-  await check.addFiles([
-    ...logs.map((digest) => fromDigestMessage(digest, "a log", "invalid_request")),
-    ...result.outputFiles.map(({ path, digest }) => fromDigestMessage(digest, path, "invalid_request")),
-  ]);
-  for (const { path, treeDigest, rootDirectoryDigest } of result.outputDirectories) {
-    if (treeDigest)
-      await addTreeMessage(store, check, fromDigestMessage(treeDigest, path, "invalid_request"));
-    if (rootDirectoryDigest || !treeDigest) {
-      await check.addTree(fromDigestMessage(rootDirectoryDigest, path, "invalid_request"));
-    }
-  }
-  await check.finish();
+interface References {
+  files: Digest[];
+  /** `Tree` messages, each of which holds all the directories of an output in one blob. */
+  treeMessages: Digest[];
+  trees: Digest[];
 }
 
-/** A `Tree` message holds all the directories of an output in one blob. */
-async function addTreeMessage(store: Store, check: CompletenessCheck, digest: Digest): Promise<void> {
-  checkLimit(digest.size, limits.directoryBytes, "the size of a Tree message");
-  await check.addFiles([digest]);
-  await check.finish();
-  for (const location of await locateAll(store, [digest], OWNER)) {
-    const { root, children } = decodeMessage(
-      TreeSchema,
-      await collect(readBlob(store, location)),
-      "invalid_tree",
-    );
-    for (const directory of root ? [root, ...children] : children)
-      await check.addFilesOf(entriesOf(directory));
+/** Throws unless the result is complete. `storing` is the write of `unstored`, which may still be under way. */
+export function checkResult(
+  store: Store,
+  result: ActionResult,
+  options: Pick<CheckOptions, "unstored" | "epoch"> & { storing?: Promise<void> } = {},
+): Promise<Checked> {
+  return checkTogether(store, [referencesOf(result)], options);
+}
+
+/** Those of `results` that are complete, in as few trips as one of them would take. `epoch` has just been read. */
+export async function checkResults(
+  store: Store,
+  results: readonly ActionResult[],
+  epoch: number,
+): Promise<Map<ActionResult, Checked>> {
+  const complete = new Map<ActionResult, Checked>();
+  const references = new Map(results.map((result) => [result, referencesOf(result)]));
+  const check = async (group: ActionResult[]): Promise<boolean> => {
+    try {
+      const checked = await checkTogether(
+        store,
+        group.flatMap((result) => references.get(result) ?? []),
+        { epoch },
+      );
+      for (const result of group) complete.set(result, checked);
+      return true;
+    } catch (error) {
+      if (!isEdgecasError(error, "missing_blobs")) throw error;
+      return false;
+    }
+  };
+  if (results.length === 0 || (await check([...results])) || results.length === 1) return complete;
+
+  // Most losses are of a blob that a result names itself, and one more trip finds all of those.
+  const namedBy = (result: ActionResult): Digest[] =>
+    Object.values<Digest[]>({ ...references.get(result) }).flat();
+  const lost = new Set(await store.index.missing(results.flatMap(namedBy).map(({ hash }) => hash)));
+  const rest = results.filter((result) => !namedBy(result).some(({ hash }) => lost.has(hash)));
+  if (rest.length < results.length && (await check(rest))) return complete;
+  await inParallel(rest, CHECKS_AT_ONCE, async (result) => void (await check([result])));
+  return complete;
+}
+
+function referencesOf({
+  stdoutDigest,
+  stderrDigest,
+  outputFiles,
+  outputDirectories,
+}: ActionResult): References {
+  const logs = [stdoutDigest, stderrDigest].filter((digest) => digest !== undefined);
+  return {
+    files: [
+      ...logs.map((digest) => fromDigestMessage(digest, "a log", "invalid_request")),
+      ...outputFiles.map(({ path, digest }) => fromDigestMessage(digest, path, "invalid_request")),
+    ],
+    treeMessages: outputDirectories.flatMap(({ path, treeDigest }) =>
+      treeDigest ? fromDigestMessage(treeDigest, path, "invalid_request") : [],
+    ),
+    trees: outputDirectories.flatMap(({ path, treeDigest, rootDirectoryDigest }) =>
+      rootDirectoryDigest || !treeDigest
+        ? fromDigestMessage(rootDirectoryDigest, path, "invalid_request")
+        : [],
+    ),
+  };
+}
+
+async function checkTogether(
+  store: Store,
+  references: readonly References[],
+  { storing, ...options }: Parameters<typeof checkResult>[2] & {},
+): Promise<Checked> {
+  const check = new CompletenessCheck(store, OWNER, options);
+  const messages = references.flatMap(({ treeMessages }) => treeMessages);
+  for (const { size } of messages) checkLimit(size, limits.directoryBytes, "the size of a Tree message");
+  // A message that has lost a chunk must be found missing before it is read.
+  await check.addFiles(messages);
+  if (messages.some(({ size }) => size > limits.packedBlobBytes)) await check.finish(() => storing);
+
+  const inMemory = new Map(options.unstored?.map((blob) => [blob.digest.hash, blob]));
+  for (const { hash } of messages) await addTreeMessage(check, inMemory.get(hash));
+  for await (const message of loadMessages(
+    store,
+    distinct(messages).filter(({ hash }) => !inMemory.has(hash)),
+    OWNER,
+  ))
+    await addTreeMessage(check, message);
+  for (const { files, trees } of references) {
+    await check.addFiles(files);
+    for (const tree of trees) await check.addTree(tree);
   }
+  return check.finish(() => storing);
+}
+
+async function addTreeMessage(check: CompletenessCheck, message: Blob | undefined): Promise<void> {
+  if (!message) return;
+  const { root, children } = decodeMessage(TreeSchema, message.bytes, "invalid_tree");
+  for (const directory of root ? [root, ...children] : children) await check.addFilesOf(entriesOf(directory));
 }

@@ -168,15 +168,18 @@ export class ContainerPool {
   /** By namespace, how many more instances of a size its queued and running actions would fill. */
   #shortfalls(size: ContainerSize): Map<string, number> {
     const { runs, sizes } = this.#options;
+    const lent = runs.running();
     const demand = new Map<string, number>();
     const add = (namespace: string, amount: number): unknown =>
       demand.set(namespace, (demand.get(namespace) ?? 0) + amount);
-    for (const [lane, queued] of runs.lanes()) {
+    // What waits for a slot on a busy runner moves to a new instance as soon as there is one.
+    const [ahead, started] = [1, 0].map((flag) => lent.filter((run) => run.ahead === flag)) as [Run[], Run[]];
+    for (const [lane, queued] of [...runs.lanes(), ...ahead.map(({ lane }) => [lane, 1] as const)]) {
       const needs = needsOfRun({ lane });
       if (sizeFor(sizes, needs) === size) add(needs.namespace, queued * shareOf(size, needs));
     }
     if (demand.size === 0) return demand;
-    const running = Map.groupBy(runs.running(), ({ runner }) => runner);
+    const running = Map.groupBy(started, ({ runner }) => runner);
     for (const { id, namespace, state } of this.#instances(size)) {
       const used = (running.get(id) ?? []).reduce(
         (sum: number, run: Run) => sum + shareOf(size, needsOfRun(run)),

@@ -1,31 +1,36 @@
 /** Pairs queued runs with the runners that are waiting for one. */
 import type { Lease, RunnerInfo } from "../../model/schemas/runner.ts";
-import { hasRoom, mismatch } from "./matching.ts";
+import { hasRoom, mismatch, type Needs } from "./matching.ts";
 import { needsOfRun, type Run, type Runs } from "./runs.ts";
 
 interface Request {
   runner: RunnerInfo;
+  /** The runner's slots are all taken, and it wants to stage the next action meanwhile. */
+  ahead: boolean;
   answer: (lease: Lease | null) => void;
 }
 
+type Grant = (run: Run, request: Pick<Request, "runner" | "ahead">) => Lease;
+
 export class Dispatcher {
   readonly #runs: Runs;
-  readonly #grant: (run: Run, runner: RunnerInfo) => Lease;
+  readonly #grant: Grant;
   readonly #requests = new Set<Request>();
   /** When each namespace last got a runner, as a count of grants. */
   readonly #lastServed = new Map<string, number>();
   #grants = 0;
 
-  constructor(runs: Runs, grant: (run: Run, runner: RunnerInfo) => Lease) {
+  constructor(runs: Runs, grant: Grant) {
     this.#runs = runs;
     this.#grant = grant;
   }
 
-  /** Waits up to `ms` for a run that fits one free slot of `runner`. */
-  request(runner: RunnerInfo, ms: number): Promise<Lease | null> {
+  /** Waits up to `ms` for a run that fits `runner`. */
+  request(runner: RunnerInfo, ahead: boolean, ms: number): Promise<Lease | null> {
     return new Promise((resolve) => {
       const request: Request = {
         runner,
+        ahead,
         answer: (lease) => {
           clearTimeout(timer);
           this.#requests.delete(request);
@@ -42,14 +47,24 @@ export class Dispatcher {
     for (const request of [...this.#requests]) if (request.runner.id === runner) request.answer(null);
   }
 
-  /** The latest request goes first: its runner is the likeliest to be alive, and others can go idle. */
+  /** Whether another runner has a free slot that this run could start in now. */
+  hasSlotFor(run: Run): boolean {
+    const needs = needsOfRun(run);
+    const free = [...this.#requests].filter(
+      ({ runner, ahead }) => !ahead && runner.id !== run.runner && mismatch(runner, needs) === undefined,
+    );
+    const running = free.length > 0 ? this.#runs.running() : [];
+    return free.some(({ runner }) => hasRoom(runner, needsOn(runner, running), needs));
+  }
+
+  /** Free slots go first, and of those the latest request: its runner is the likeliest to be alive, and others can go idle. */
   dispatch(): void {
-    for (const request of [...this.#requests].reverse()) {
+    for (const request of [...this.#requests].reverse().sort((a, b) => Number(a.ahead) - Number(b.ahead))) {
       if (this.#runs.lanes().size === 0) return;
       const run = this.#choose(request.runner);
       if (!run) continue;
       this.#lastServed.set(run.namespace, ++this.#grants);
-      request.answer(this.#grant(run, request.runner));
+      request.answer(this.#grant(run, request));
     }
   }
 
@@ -72,7 +87,10 @@ export class Dispatcher {
       .flatMap((lane) => this.#runs.queued(lane, 1))
       .sort((a, b) => order.reduce((result, by) => result || by(a, b), 0));
     // A large action holds its place until there is room; letting small ones pass would starve it.
-    const own = running.filter((run) => run.runner === runner.id).map(needsOfRun);
-    return next && hasRoom(runner, own, needsOfRun(next)) ? next : undefined;
+    return next && hasRoom(runner, needsOn(runner, running), needsOfRun(next)) ? next : undefined;
   }
+}
+
+function needsOn({ id }: RunnerInfo, running: readonly Run[]): Needs[] {
+  return running.filter(({ runner }) => runner === id).map(needsOfRun);
 }

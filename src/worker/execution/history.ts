@@ -8,11 +8,10 @@ import type { ExecutionsQuery } from "../../model/schemas/action.ts";
 import type { Page } from "../../model/schemas/names.ts";
 import { cursorOf, keyIn } from "../platform/paging.ts";
 import { callObject } from "../platform/faults.ts";
-import { CompletenessCheck } from "../store/completeness.ts";
 import { latestGraphs } from "../store/holders.ts";
 import type { Store } from "../store/store.ts";
+import { checkInput, checkRootFs } from "./input-check.ts";
 import { callPool, executionId, poolOfExecution, poolsOf } from "./pools.ts";
-import { checkRootFs } from "./root-check.ts";
 import type { NewRun } from "./runs.ts";
 import { submitToolAction } from "./submit-tool-action.ts";
 import { enqueue } from "./submit.ts";
@@ -60,8 +59,12 @@ export async function rerun(store: Store, id: string): Promise<Execution> {
       skipCache: true,
     });
   const { input, rootfs } = decodeAction(action, command);
-  const check = new CompletenessCheck(store, "the action's input");
-  await Promise.all([check.addTree(input).then(() => check.finish()), checkRootFs(store, rootfs)]);
+  const [blobs] = await Promise.all([
+    checkInput(store, { root: input, directories: [] }),
+    checkRootFs(store, rootfs),
+  ]);
   const pool = poolOfExecution(id);
-  return enqueue(store, pool, { ...submission, ticket: executionId(pool) }, () => Promise.resolve(undefined));
+  return enqueue(store, pool, { ...submission, ticket: executionId(pool), blobs }, () =>
+    Promise.resolve(undefined),
+  );
 }

@@ -26,7 +26,7 @@ export class Leases {
     return Math.min(SECOND, this.#ms / 4);
   }
 
-  grant(run: Run, runner: string): Lease {
+  grant(run: Run, runner: string, ahead: boolean): Omit<Lease, "blobs"> {
     const id = `${run.id}.${crypto.randomUUID()}`;
     const deadline = Date.now() + Math.min(UNCONFIRMED_MS, this.#ms);
     this.#runs.update(run, {
@@ -34,6 +34,7 @@ export class Leases {
       lease: id,
       runner,
       confirmed: 0,
+      ahead: Number(ahead),
       deadline,
       attempts: run.attempts + 1,
     });
@@ -56,11 +57,16 @@ export class Leases {
   }
 
   /** Row writes are billed, so a deadline moves only once a third of the lease has passed. */
-  renew(run: Run): Run {
+  renew(run: Run, ahead: boolean): Run {
     const deadline = Date.now() + this.#ms;
-    return run.confirmed && deadline - run.deadline < this.#ms / 3
+    return run.confirmed && run.ahead === Number(ahead) && deadline - run.deadline < this.#ms / 3
       ? run
-      : this.#runs.update(run, { confirmed: 1, deadline });
+      : this.#runs.update(run, { confirmed: 1, ahead: Number(ahead), deadline });
+  }
+
+  /** Queues a run again whose command has not started. That was no attempt. */
+  recall(run: Run): void {
+    this.#runs.update(run, { state: "queued", lease: null, runner: null, attempts: run.attempts - 1 });
   }
 
   /** Queues the run again, or ends it with `failure` once it has had its attempts. */

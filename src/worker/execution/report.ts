@@ -1,31 +1,45 @@
 import { inEnvironment, isToolAction } from "../../model/action.ts";
 import { fromBase64 } from "../../model/bytes.ts";
+import type { Blob } from "../../model/digest.ts";
+import { decodeEnclosures, enclosable, encodeEnclosures } from "../../model/enclosures.ts";
 import { EdgecasError, type Failure } from "../../model/errors.ts";
 import { viewOfResult, viewOfToolResult } from "../../model/execution.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
-import { ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
+import { awaitedLater } from "../../model/promises.ts";
+import { type ActionResult, ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
 import type { Report } from "../../model/schemas/runner.ts";
 import { actionKey, putEntry } from "../cache/action-cache.ts";
 import { checkResult } from "../cache/result-check.ts";
 import type { Env } from "../env.ts";
-import { openStore } from "../store/store.ts";
+import type { Checked } from "../store/location.ts";
+import { beginCheck } from "../store/namespaces.ts";
+import { openStore, type Store } from "../store/store.ts";
+import { putBlobs } from "../store/write.ts";
 import { callPool } from "./pools.ts";
 import type { Outcome } from "./runs.ts";
 import { toolResultKey } from "./tool-results.ts";
 
 /**
- * Takes a runner's report. Only the holder of the lease gets past the first call, so a late report
- * changes nothing. The cache is written before the run ends, so whoever sees the end gets a hit.
+ * Takes a runner's report. Only the holder of the lease gets past the first call, so a late report changes no
+ * entry and no run. The cache is written before the run ends, so whoever sees the end gets a hit.
+ *
+ * A report that names its namespace, where the caller must have the right to store, has its blobs stored and its
+ * result checked while the Scheduler is asked.
  */
 export async function acceptReport(
   env: Env,
   { pool, lease, writer }: { pool: string; lease: string; writer: string },
   report: Report,
 ): Promise<void> {
-  const { runner, logs, environment, limit, retry = false } = report;
+  const { runner, logs, environment, limit, namespace, retry = false } = report;
   const error = report.error as Failure | undefined;
-  if (report.result === undefined && !error)
-    throw new EdgecasError("invalid_request", 'a report needs a "result" or an "error"');
+  const result = report.result === undefined ? undefined : decodeResult(report.result);
+  if (!result && !error) throw new EdgecasError("invalid_request", 'a report needs a "result" or an "error"');
+  const blobs = decodeEnclosures(report.blobs);
+  const early =
+    result && namespace !== undefined
+      ? awaitedLater(storeAndCheck(openStore(env, namespace), result, blobs))
+      : undefined;
   const held = await callPool(env, pool, async (scheduler) => scheduler.renew(lease, runner, logs));
   if (!held) return;
 
@@ -34,26 +48,42 @@ export async function acceptReport(
     ...(error && { error }),
     ...(limit && { limit }),
   };
-  if (report.result !== undefined) {
+  let outputs: Blob[] = [];
+  if (result) {
+    if ((namespace ?? held.namespace) !== held.namespace)
+      throw new EdgecasError("invalid_request", `this lease is for the namespace "${held.namespace}"`);
     const store = openStore(env, held.namespace, held.scope);
-    const bytes = fromBase64(report.result);
-    checkLimit(
-      bytes.length,
-      limits.resultBytes,
-      "the size of the result",
-      "declare a folder instead of its files",
-    );
-    const result = decodeMessage(ActionResultSchema, bytes, "invalid_request");
     const action = fromBase64(held.action);
     const fromTool = isToolAction(action);
     const { hash } = inEnvironment(action, fromTool ? undefined : environment).digest;
+    const checked = await (early ?? storeAndCheck(store, result, blobs));
     outcome = { ...outcome, ...(fromTool ? viewOfToolResult : viewOfResult)(hash, result) };
     if (held.cacheable && result.exitCode === 0 && !error && !limit) {
       const key = fromTool ? toolResultKey(hash, environment) : actionKey(hash);
-      await putEntry(store, key, result, { writer: { kind: "runner", name: writer } });
-    } else {
-      await checkResult(store, result);
+      await putEntry(store, key, result, { writer: { kind: "runner", name: writer }, checked });
     }
+    const wanted = new Set(fromTool ? enclosable(result).map((digest) => digest.hash) : []);
+    outputs = blobs.filter(({ digest }) => wanted.has(digest.hash));
   }
-  await callPool(env, pool, (scheduler) => scheduler.finish(lease, runner, outcome, retry));
+  await callPool(env, pool, (scheduler) =>
+    scheduler.finish(lease, runner, outcome, retry, encodeEnclosures(outputs)),
+  );
+}
+
+function decodeResult(base64: string): ActionResult {
+  const bytes = fromBase64(base64);
+  checkLimit(
+    bytes.length,
+    limits.resultBytes,
+    "the size of the result",
+    "declare a folder instead of its files",
+  );
+  return decodeMessage(ActionResultSchema, bytes, "invalid_request");
+}
+
+async function storeAndCheck(store: Store, result: ActionResult, blobs: Blob[]): Promise<Checked> {
+  const { epoch } = await beginCheck(store);
+  const storing = awaitedLater(putBlobs(store, blobs));
+  const checked = await checkResult(store, result, { unstored: blobs, storing });
+  return { at: checked.at, epoch: Math.min(epoch, checked.epoch) };
 }

@@ -27,6 +27,8 @@ export type Run = {
   lease: string | null;
   runner: string | null;
   confirmed: number;
+  /** Lent to a runner that stages it, and has no free slot for it yet. */
+  ahead: number;
   deadline: number;
   queued_at: number;
   ended_at: number | null;
@@ -54,6 +56,11 @@ const TITLE_LENGTH = 200;
 
 export function outcomeOf({ outcome }: Run): Partial<Outcome> {
   return JSON.parse(outcome ?? "{}") as Partial<Outcome>;
+}
+
+/** As users see it: a run that waits for a slot on its runner has not started. */
+export function shownState({ state, ahead }: Run): Run["state"] {
+  return state === "running" && ahead ? "queued" : state;
 }
 
 export function needsOfRun({ lane }: Pick<Run, "lane">): Needs {
@@ -149,7 +156,7 @@ export class Runs {
   history(namespace: string, { q, state, before, limit }: HistoryQuery): ExecutionSummary[] {
     const rows = this.#sql.exec<Run & { title: string; ticket: string }>(
       `SELECT *, (SELECT id FROM tickets WHERE run = runs.id ORDER BY cancelled, id LIMIT 1) AS ticket FROM runs
-       WHERE namespace = ?1 AND (?2 IS NULL OR state = ?2) AND instr(title, ?3) AND (queued_at, ticket) < (?4, ?5)
+       WHERE namespace = ?1 AND (?2 IS NULL OR iif(state = 'running' AND ahead, 'queued', state) = ?2) AND instr(title, ?3) AND (queued_at, ticket) < (?4, ?5)
        ORDER BY queued_at DESC, ticket DESC LIMIT ?6`,
       namespace,
       state ?? null,
@@ -163,7 +170,7 @@ export class Runs {
       return {
         id: run.ticket,
         title: run.title,
-        state: run.state,
+        state: shownState(run),
         queuedAt: run.queued_at,
         runner: run.runner,
         exitCode,

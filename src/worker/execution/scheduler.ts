@@ -24,6 +24,7 @@ import { Leases } from "./leases.ts";
 import { LiveLogs } from "./live-logs.ts";
 import type { Needs } from "./matching.ts";
 import { Outlook } from "./outlook.ts";
+import { Parcels } from "./parcels.ts";
 import { Roster } from "./roster.ts";
 import {
   type HistoryQuery,
@@ -33,6 +34,7 @@ import {
   outcomeOf,
   type Run,
   Runs,
+  shownState,
 } from "./runs.ts";
 import { SCHEDULER_MIGRATIONS } from "./scheduler-schema.ts";
 
@@ -45,7 +47,8 @@ const JUST_FINISHED_MS = 2 * MINUTE;
 export interface Submission extends NewRun {
   /** Chosen by the submitter, so that a repeated call adds nothing. */
   ticket: string;
-
+  /** For the lease to enclose. */
+  blobs: string[];
   /** A run whose result the submitter has looked for in the cache, in vain. */
   missedRun?: number;
 }
@@ -62,6 +65,8 @@ export class Scheduler extends DurableObject<Env> {
   readonly #dispatcher: Dispatcher;
   readonly #containers: ContainerPool;
   readonly #outlook: Outlook;
+  readonly #inputs = new Parcels();
+  readonly #outputs = new Parcels();
   readonly #followers = new Waiters();
   #alarmAt = Infinity;
   #tidiedAt = 0;
@@ -75,10 +80,10 @@ export class Scheduler extends DurableObject<Env> {
     const roster = (this.#roster = new Roster(ctx.storage.sql, env.VERSION?.id ?? ""));
     this.#logs = new LiveLogs(ctx.storage.sql);
     this.#leases = new Leases(runs, settings.LEASE_SECONDS * SECOND);
-    this.#dispatcher = new Dispatcher(runs, (run, runner) => {
+    this.#dispatcher = new Dispatcher(runs, (run, { runner, ahead }) => {
       this.#containers.noteBusy(runner.id);
       this.#wake(run);
-      return this.#leases.grant(run, runner.id);
+      return { ...this.#leases.grant(run, runner.id, ahead), blobs: this.#inputs.take(run.id) };
     });
     const idleMs = settings.CONTAINER_IDLE_SECONDS * SECOND;
     this.#containers = new ContainerPool({
@@ -108,7 +113,7 @@ export class Scheduler extends DurableObject<Env> {
    * Queues an action or joins it to an identical one. If that one has only just succeeded, answers
    * with its number instead: the submitter should look at the cache again.
    */
-  submit({ ticket, missedRun, ...wanted }: Submission): Execution | number {
+  submit({ ticket, missedRun, blobs, ...wanted }: Submission): Execution | number {
     const { action, needs, scope, cacheable, priority } = wanted;
     if (this.#runs.ticket(ticket)) return this.#view(needs.namespace, ticket);
     let run = cacheable ? this.#runs.latest(needs.namespace, scope, action) : undefined;
@@ -121,6 +126,7 @@ export class Scheduler extends DurableObject<Env> {
     if (!run) {
       this.#checkRoom(needs.namespace);
       run = this.#runs.add(wanted);
+      this.#inputs.put(run.id, blobs);
     } else if (priority > run.priority) {
       this.#runs.update(run, { priority });
     }
@@ -157,6 +163,21 @@ export class Scheduler extends DurableObject<Env> {
     }
   }
 
+  /** One execution, at its end or at its next change. The first caller to ask with `enclose` gets its small outputs. */
+  async awaitOne(
+    namespace: string,
+    ticket: string,
+    { waitMs, until, enclose }: { waitMs: number; until: "end" | "change"; enclose: boolean },
+  ): Promise<Execution & { blobs?: string[] }> {
+    const [execution] = (
+      until === "end"
+        ? await this.awaitAny(namespace, [ticket], waitMs)
+        : [(await this.events(namespace, ticket, Number.MAX_SAFE_INTEGER, waitMs)).execution]
+    ) as [Execution];
+    if (!enclose || !hasEnded(execution)) return execution;
+    return { ...execution, blobs: this.#outputs.take(this.#ticket(namespace, ticket).run.id) };
+  }
+
   /** Withdraws one submission. The run goes on while another submitter still wants it. */
   cancel(namespace: string, ticket: string, callersScope = ""): Execution {
     const { run } = this.#ticket(namespace, ticket);
@@ -175,10 +196,10 @@ export class Scheduler extends DurableObject<Env> {
     this.#containers.joined(runner.id, runner.unable);
   }
 
-  /** Waits up to `waitMs` for an action for one free slot of the runner. */
-  async lease(runner: RunnerInfo, waitMs: number): Promise<Lease | null> {
+  /** Waits up to `waitMs` for an action for one free slot of the runner, or with `ahead` for one that is to come free. */
+  async lease(runner: RunnerInfo, waitMs: number, ahead = false): Promise<Lease | null> {
     this.#roster.see(runner, { arriving: false });
-    if (!this.#roster.get(runner.id)?.leaving) return this.#dispatcher.request(runner, waitMs);
+    if (!this.#roster.get(runner.id)?.leaving) return this.#dispatcher.request(runner, ahead, waitMs);
     // An answer at once would make a runner that has yet to hear of its end spin.
     await scheduler.wait(Math.min(waitMs, SECOND));
     return null;
@@ -188,16 +209,26 @@ export class Scheduler extends DurableObject<Env> {
     this.#retire(runner, false);
   }
 
-  /** Extends a lease and adds logs. Gives the action that it is for, or nothing if its report is in already. */
+  /**
+   * Extends a lease and adds logs. Gives the action that it is for, or nothing if its report is in already. A run that
+   * is still `ahead` is taken back if it can start elsewhere, or if its runner is leaving.
+   */
   renew(
     lease: string,
     runner: string,
     logs: LogChunk[],
+    ahead = false,
   ): { action: string; namespace: string; scope: string; cacheable: boolean } | undefined {
     const run = this.#leases.find(lease, runner);
     if (hasEnded(run)) return undefined;
     this.#roster.touch(runner);
-    this.#logs.append(this.#leases.renew(run), logs);
+    if (ahead && (this.#roster.get(runner)?.leaving || this.#dispatcher.hasSlotFor(run))) {
+      this.#leases.recall(run);
+      this.#proceed();
+      throw new EdgecasError("lease_lost", "this action has gone back to the queue, to start elsewhere");
+    }
+    this.#logs.append(this.#leases.renew(run, ahead), logs);
+    if (run.ahead !== Number(ahead)) this.#wake(run);
     if (logs.length > 0) this.#followers.wake(`logs/${run.id}`);
     return {
       action: this.#runs.action(run),
@@ -208,11 +239,12 @@ export class Scheduler extends DurableObject<Env> {
   }
 
   /** Records the outcome, once. With `retry` the action gets another attempt if it has one left. */
-  finish(lease: string, runner: string, outcome: Outcome, retry: boolean): void {
+  finish(lease: string, runner: string, outcome: Outcome, retry: boolean, outputs: string[] = []): void {
     const run = this.#leases.find(lease, runner);
     if (hasEnded(run)) return;
     if (retry && outcome.error) this.#leases.takeBack(run, outcome.error);
     else this.#runs.end(run, outcome);
+    if (!retry) this.#outputs.put(run.id, outputs);
     this.#containers.noteBusy(runner);
     this.#wake(run, true);
     this.#proceed();
@@ -246,9 +278,11 @@ export class Scheduler extends DurableObject<Env> {
 
   load(namespace: string): Omit<PoolLoad, "pool"> {
     const runners = this.#roster.present().filter((runner) => (runner.namespace ?? namespace) === namespace);
+    const lent = this.#runs.running().filter((run) => run.namespace === namespace);
+    const ahead = lent.filter((run) => run.ahead).length;
     return {
-      queued: this.#runs.queuedFor(namespace),
-      running: this.#runs.running().filter((run) => run.namespace === namespace).length,
+      queued: this.#runs.queuedFor(namespace) + ahead,
+      running: lent.length - ahead,
       runners: runners.map(({ id, os, arch, cores, memory, labels }) => ({
         id,
         os,
@@ -350,13 +384,15 @@ export class Scheduler extends DurableObject<Env> {
     const { run, cancelled } = this.#ticket(namespace, id);
     const view = {
       id,
-      state: run.state,
+      state: shownState(run),
       cached: false,
       action: blobRef({ hash: run.action }),
       attempts: run.attempts,
     };
     if (cancelled) return { ...view, state: "cancelled" };
     if (run.state === "queued") return { ...view, waiting: this.#outlook.of(needsOfRun(run)).reason };
+    if (view.state === "queued")
+      return { ...view, waiting: `it is staged on ${run.runner ?? ""}, whose slots are all busy` };
     return { ...view, ...outcomeOf(run) };
   }
 }

@@ -1,30 +1,31 @@
 /** From the digest of a build tool's stored action to a cache hit or a queued action. */
 import { rootFsOf } from "../../model/action.ts";
-import { collect, toBase64 } from "../../model/bytes.ts";
-import type { Digest, Hash } from "../../model/digest.ts";
+import { toBase64 } from "../../model/bytes.ts";
+import type { Blob, Digest, Hash } from "../../model/digest.ts";
 import { type Execution, viewOfToolResult } from "../../model/execution.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
+import { awaitedLater } from "../../model/promises.ts";
 import { ActionSchema, decodeMessage, fromDigestMessage } from "../../model/reapi.ts";
 import { decodeToolAction } from "../../model/tool-action.ts";
 import { countLookUp } from "../metrics/counters.ts";
 import { resolveInputs } from "../names/links.ts";
-import { CompletenessCheck } from "../store/completeness.ts";
 import type { Location } from "../store/location.ts";
 import { locateAll } from "../store/presence.ts";
-import { readBlob } from "../store/read.ts";
+import { readMessages } from "../store/read.ts";
 import type { Store } from "../store/store.ts";
+import { checkInput, checkRootFs } from "./input-check.ts";
 import { needsOf } from "./matching.ts";
 import { executionId } from "./pools.ts";
-import { checkRootFs } from "./root-check.ts";
 import { enqueue, HIT } from "./submit.ts";
 import { findResult } from "./tool-results.ts";
 
+/** `sent` are stored blobs that came with the request, to spare reading them: the action, its command, new listings. */
 export async function submitToolAction(
   store: Store,
   hash: Hash,
-  { priority, skipCache }: { priority: number; skipCache: boolean },
+  { priority, skipCache, sent = [] }: { priority: number; skipCache: boolean; sent?: Blob[] },
 ): Promise<Execution> {
-  const { action, command } = await readStoredAction(store, hash);
+  const { action, command } = await readStoredAction(store, hash, sent);
   const spec = decodeToolAction(action, command);
   const needs = needsOf(store.namespace, spec);
 
@@ -32,24 +33,26 @@ export async function submitToolAction(
     const entry = spec.cacheable && !skipCache ? await findResult(store, hash, needs) : undefined;
     return entry?.writer.kind === "runner" ? { ...HIT, ...viewOfToolResult(hash, entry.result) } : undefined;
   };
+  const checkRoot = async (): Promise<void> => {
+    const [root] = await resolveInputs(store, spec.rootfs ? [spec.rootfs] : [], "the root file system");
+    await checkRootFs(store, root && rootFsOf(root));
+  };
+  // A tool submits what it has just missed in the cache, so the checks do not wait for this second look.
+  const checks = awaitedLater(
+    Promise.all([checkInput(store, { root: spec.input, directories: [] }, sent), checkRoot()]),
+  );
   const hit = await lookUp();
   // A tool that has to execute has counted its miss already, when it asked the cache.
   if (hit) countLookUp(store, "reapi", hit.times?.runMs ?? 0);
   if (hit) return hit;
 
-  const checkInput = async (): Promise<void> => {
-    const check = new CompletenessCheck(store, "the action's input");
-    await check.addTree(spec.input);
-    await check.finish();
-  };
-  const [root] = await resolveInputs(store, spec.rootfs ? [spec.rootfs] : [], "the root file system");
-  await Promise.all([checkInput(), checkRootFs(store, root && rootFsOf(root))]);
+  const [blobs] = await checks;
   const payload = { action: toBase64(action), command: toBase64(command) };
   const { pool, cacheable } = spec;
   return enqueue(
     store,
     pool,
-    { ticket: executionId(pool), action: hash, payload, needs, cacheable, priority },
+    { ticket: executionId(pool), action: hash, payload, needs, cacheable, priority, blobs },
     lookUp,
   );
 }
@@ -57,26 +60,27 @@ export async function submitToolAction(
 export async function readStoredAction(
   store: Store,
   hash: Hash,
+  sent: readonly Blob[] = [],
 ): Promise<{ action: Uint8Array; command: Uint8Array }> {
-  const action = await readMessage(store, { hash }, "the request");
+  const read = async (wanted: Pick<Digest, "hash"> & Partial<Digest>, owner: string): Promise<Uint8Array> =>
+    sent.find(({ digest }) => digest.hash === wanted.hash && digest.size === (wanted.size ?? digest.size))
+      ?.bytes ?? readMessage(store, wanted, owner);
+  const action = await read({ hash }, "the request");
   const { commandDigest } = decodeMessage(ActionSchema, action, "invalid_action");
   return {
     action,
-    command: await readMessage(
-      store,
-      fromDigestMessage(commandDigest, "the command", "invalid_action"),
-      "the action",
-    ),
+    command: await read(fromDigestMessage(commandDigest, "the command", "invalid_action"), "the action"),
   };
 }
 
 async function readMessage(store: Store, digest: Pick<Digest, "hash">, owner: string): Promise<Uint8Array> {
-  const [location] = (await locateAll(store, [digest], owner)) as [Location];
+  const [location] = (await locateAll(store, [digest], owner, { bytesOf: [digest] })) as [Location];
   checkLimit(
     location.size,
     limits.commandBytes,
     `the size of the message that ${owner} names`,
     "pass long lists in an input file",
   );
-  return collect(readBlob(store, location));
+  const [message] = (await Array.fromAsync(readMessages(store, [location]))) as [Blob];
+  return message.bytes;
 }

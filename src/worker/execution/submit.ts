@@ -8,12 +8,12 @@ import type { Output } from "../../model/outputs.ts";
 import type { ActionOptions } from "../../model/schemas/action.ts";
 import { actionKey, getEntry } from "../cache/action-cache.ts";
 import { countLookUp } from "../metrics/counters.ts";
-import { type Composition, storeComposition } from "../store/compose.ts";
+import type { Composition } from "../store/compose.ts";
 import { addHolder } from "../store/holders.ts";
 import type { Store } from "../store/store.ts";
+import { checkInput, checkRootFs } from "./input-check.ts";
 import { type Needs, needsOf } from "./matching.ts";
 import { callPool, executionId } from "./pools.ts";
-import { checkRootFs } from "./root-check.ts";
 import type { Submission } from "./scheduler.ts";
 
 export interface ActionRequest extends ActionOptions {
@@ -40,10 +40,7 @@ export async function submit(
   const hit = await lookUp();
   if (spec.cacheable) countLookUp(store, "run", hit?.times?.runMs);
   if (hit) return hit;
-  await Promise.all([
-    storeComposition(store, request.input, "the action's input"),
-    checkRootFs(store, spec.rootfs),
-  ]);
+  const [blobs] = await Promise.all([checkInput(store, request.input), checkRootFs(store, spec.rootfs)]);
 
   const payload = { action: toBase64(action.bytes), command: toBase64(command.bytes) };
   const submission = {
@@ -53,6 +50,7 @@ export async function submit(
     needs,
     cacheable: spec.cacheable,
     priority,
+    blobs,
   };
   return enqueue(store, pool, submission, lookUp);
 }

@@ -17,10 +17,12 @@ const schema = z.object({
   CONTAINER_SIZES: z.preprocess(jsonIfText, z.array(containerSize).default([])),
   CONTAINER_IDLE_SECONDS: positive.default(60),
   EDGE_CACHE: z.enum(["on", "off"]).default("on"),
+  FLUSH_SECONDS: positive.max(3600).default(120),
   // Bazel takes the blobs of a hit to last three hours.
   GUARANTEE_HOURS: positive.min(3).default(24),
   LEASE_SECONDS: positive.default(30),
   NO_RUNNER_SECONDS: positive.default(15),
+  SHARD_CACHE_MIB: z.coerce.number().min(0).max(1024).default(64),
   VERIFY_STEP_MIB: positive.default(2048),
 });
 

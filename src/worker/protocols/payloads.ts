@@ -8,6 +8,7 @@ import type { ApiRequest } from "../api/request.ts";
 import { entryKeyOf, getKeyed, type Keyed, type Kind, putKeyed } from "../cache/keyed.ts";
 import { countLookUp } from "../metrics/counters.ts";
 import type { Location } from "../store/location.ts";
+import { beginCheck } from "../store/namespaces.ts";
 import { locateAll } from "../store/presence.ts";
 import { findBlob } from "../store/read.ts";
 import { putBlob } from "../store/write.ts";
@@ -42,10 +43,13 @@ export async function receiveKeyed(
   options: Pick<Keyed, "notes"> & { ifAbsent?: boolean } = {},
 ): Promise<void> {
   entryKeyOf(kind, key);
+  const begun = await beginCheck(request.store);
   const payload = { type: "file", digest: await receivePayload(request), notes: options.notes } as const;
   await putKeyed(request.store, kind, key, payload, {
     writer: request.principal.name,
     ifAbsent: options.ifAbsent,
+    // A blob without chunks is complete once it is stored.
+    checked: payload.digest.size <= limits.packedBlobBytes ? begun : undefined,
   });
 }
 

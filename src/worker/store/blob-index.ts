@@ -1,11 +1,19 @@
+import { batchesOf } from "../../model/batches.ts";
+import type { EncodedBlob } from "../../model/codec.ts";
 import { EMPTY, type Hash, totalSize } from "../../model/digest.ts";
+import { isEdgecasError } from "../../model/errors.ts";
 import type { Usage } from "../../model/schemas/upkeep.ts";
+import { MiB } from "../../model/units.ts";
 import { count } from "../metrics/counters.ts";
 import { callObject } from "../platform/faults.ts";
 import type { IndexShard } from "./index-shard.ts";
-import type { Location } from "./location.ts";
+import type { Complete, Extent, Location } from "./location.ts";
+import { OPEN_R2_CALLS } from "./objects.ts";
 
 export const SHARDS = 16;
+
+/** The most that one look-up brings along. */
+export const INLINE_BYTES_AT_ONCE = 4 * MiB;
 
 export type Shard = DurableObjectStub<IndexShard>;
 
@@ -16,33 +24,60 @@ export type Shard = DurableObjectStub<IndexShard>;
 export class BlobIndex {
   readonly #shards: DurableObjectNamespace<IndexShard>;
   readonly #namespace: string;
-  readonly #quiet: boolean;
+  readonly quiet: boolean;
 
   /** The look-ups of a `quiet` index count as no use. */
   constructor(shards: DurableObjectNamespace<IndexShard>, namespace: string, quiet = false) {
     this.#shards = shards;
     this.#namespace = namespace;
-    this.#quiet = quiet;
+    this.quiet = quiet;
   }
 
-  /** The blobs that exist. Counts as a use of each. */
-  async locate(hashes: Iterable<Hash>): Promise<Map<Hash, Location>> {
+  /** The blobs that exist. Counts as a use of each. Those among `bytesOf` that are inline bring their bytes, as far as they fit. */
+  async locate(hashes: Iterable<Hash>, bytesOf: Iterable<Hash> = []): Promise<Map<Hash, Location>> {
     const found = new Map<Hash, Location>([[EMPTY.hash, EMPTY]]);
-    const answers = await this.byHash([...new Set(hashes)], (shard, batch) =>
-      shard.locate(batch, this.#quiet),
-    );
+    const wanted = new Set(bytesOf);
+    const answers = await this.byHash([...new Set(hashes)], (shard, batch) => {
+      const of = batch.filter((hash) => wanted.has(hash));
+      return shard.locate(batch, this.quiet, {
+        of,
+        most: (INLINE_BYTES_AT_ONCE * of.length) / (wanted.size || 1),
+      });
+    });
     for (const location of answers.flat()) found.set(location.hash, location);
     return found;
   }
 
+  /** With its bytes, if it is inline. */
   async locateOne(hash: Hash): Promise<Location | undefined> {
-    return (await this.locate([hash])).get(hash);
+    return (await this.locate([hash], [hash])).get(hash);
+  }
+
+  /** The bytes of those blobs that are still inline. The caller bounds their size. */
+  async readInline(blobs: readonly Location[]): Promise<Map<Hash, Uint8Array | undefined>> {
+    const answers = await this.byHash(
+      blobs.map(({ hash }) => hash),
+      (shard, of) => shard.locate(of, true, { of, most: Infinity }),
+    );
+    return new Map(answers.flat().map(({ hash, inline }) => [hash, inline?.bytes]));
+  }
+
+  /** Has the shards read ranges of R2, each an equal share. The caller bounds their size. */
+  async readRanges(ranges: readonly Omit<Extent, "codec">[]): Promise<Uint8Array[]> {
+    const shares = batchesOf(ranges, { count: Math.max(OPEN_R2_CALLS, Math.ceil(ranges.length / SHARDS)) });
+    const first = Math.floor(Math.random() * SHARDS);
+    const read = shares.map((share, index) =>
+      this.shard(((first + index) % SHARDS).toString(16), (shard) =>
+        shard.readRanges(this.#namespace, share),
+      ),
+    );
+    return (await Promise.all(read)).flat();
   }
 
   /** The distinct hashes that do not exist, in the order asked. Counts as a use of the others, and if a client has `offered` them, as bytes saved. */
   async missing(hashes: Iterable<Hash>, { offered = false } = {}): Promise<Hash[]> {
     const asked = [...new Set(hashes)];
-    const answers = await this.byHash(asked, async (shard, batch) => shard.missing(batch, this.#quiet));
+    const answers = await this.byHash(asked, async (shard, batch) => shard.missing(batch, this.quiet));
     const absent = new Set(answers.flatMap(({ missing }) => missing));
     for (const { heldBytes } of offered ? answers : [])
       count("offered_bytes", heldBytes, { namespace: this.#namespace });
@@ -57,6 +92,33 @@ export class BlobIndex {
     count("written_bytes", totalSize(written.map(({ extent }) => ({ size: extent?.length ?? 0 }))), {
       namespace,
     });
+  }
+
+  /** Stores verified small blobs in their shards, and makes them visible. Gives those whose shard is full or overloaded. */
+  async putInline(blobs: readonly EncodedBlob[]): Promise<EncodedBlob[]> {
+    const namespace = this.#namespace;
+    const refused = Array.from(byShard(blobs), async ([digit, batch]) => {
+      const written = await this.shard(digit, (shard) => shard.put(namespace, batch.map(detached))).catch(
+        (error: unknown) => {
+          if (isEdgecasError(error, "unavailable")) return null;
+          throw error;
+        },
+      );
+      if (written === null) return batch;
+      count("offered_bytes", totalSize(batch.map(({ digest }) => digest)), { namespace });
+      count("written_bytes", written, { namespace });
+      return [];
+    });
+    return (await Promise.all(refused)).flat();
+  }
+
+  /** Has the shards cache verified small blobs that were read from R2. */
+  async keepInline(blobs: readonly EncodedBlob[]): Promise<void> {
+    await this.byHash(blobs, (shard, batch) => shard.keep(batch.map(detached)));
+  }
+
+  async markComplete(marks: { hash: Hash; complete: Complete }[]): Promise<void> {
+    await this.byHash(marks, (shard, batch) => shard.markComplete(batch));
   }
 
   async remove(hash: Hash): Promise<void> {
@@ -83,17 +145,12 @@ export class BlobIndex {
   }
 
   /** Calls each shard that `items` concern, with its share of them. */
-  byHash<Item extends Hash | { hash: Hash }, Answer>(
+  byHash<Item extends Sharded, Answer>(
     items: readonly Item[],
     call: (shard: Shard, batch: Item[]) => Promise<Answer>,
   ): Promise<Answer[]> {
-    const hashOf = (item: Hash | { hash: Hash }): Hash => (typeof item === "string" ? item : item.hash);
-    const stored = items.filter((item) => hashOf(item) !== EMPTY.hash);
     return Promise.all(
-      Array.from(
-        Map.groupBy(stored, (item) => hashOf(item).charAt(0)),
-        ([digit, batch]) => this.shard(digit, (shard) => call(shard, batch)),
-      ),
+      Array.from(byShard(items), ([digit, batch]) => this.shard(digit, (shard) => call(shard, batch))),
     );
   }
 
@@ -108,4 +165,21 @@ export class BlobIndex {
   shard<Answer>(digit: string, call: (shard: Shard) => Promise<Answer>): Promise<Answer> {
     return callObject(this.#shards, `${this.#namespace}/${digit}`, call);
   }
+}
+
+type Sharded = Hash | { hash: Hash } | { digest: { hash: Hash } };
+
+/** By the digit of their shard. */
+export function byShard<Item extends Sharded>(items: readonly Item[]): Map<string, Item[]> {
+  const hashOf = (item: Sharded): Hash =>
+    typeof item === "string" ? item : "hash" in item ? item.hash : item.digest.hash;
+  return Map.groupBy(
+    items.filter((item) => hashOf(item) !== EMPTY.hash),
+    (item) => hashOf(item).charAt(0),
+  );
+}
+
+/** A call sends all of the buffer that a view lies in. */
+function detached({ digest: { hash, size }, codec, bytes }: EncodedBlob): EncodedBlob {
+  return { digest: { hash, size }, codec, bytes: new Uint8Array(bytes) };
 }

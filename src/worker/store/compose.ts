@@ -22,8 +22,7 @@ export async function storeComposition(
   { root, directories }: Composition,
   owner: string,
 ): Promise<void> {
-  const check = new CompletenessCheck(store, owner);
-  await check.addTree(root, directories);
-  await check.finish();
-  await putBlobs(store, directories);
+  const check = new CompletenessCheck(store, owner, { unstored: directories });
+  await check.addTree(root);
+  await check.finish(() => putBlobs(store, directories));
 }

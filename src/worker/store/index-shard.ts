@@ -1,23 +1,26 @@
+import { type Codec, damageOf } from "../../model/codec.ts";
 import type { Digest, Hash } from "../../model/digest.ts";
 import type { Usage } from "../../model/schemas/upkeep.ts";
 import { HOUR } from "../../model/units.ts";
-import type { Extent, Location } from "./location.ts";
-import { asJsonArrays, locationOfRow, type Row, ShardRows } from "./shard-rows.ts";
+import { IS_INLINE_OF_BLOB } from "./inline-blobs.ts";
+import type { Extent, Location, Placed } from "./location.ts";
+import { ShardBytes } from "./shard-bytes.ts";
+import { asJsonArrays, locationOfRow, type Row } from "./shard-rows.ts";
 
 /** What a row counts towards the quota. The bytes of a blob that has a list count as its chunks. */
 const WEIGHT = "iif(list IS NULL, length, 0)";
-const COLUMNS = "lower(hex(hash)), size, object, offset, length, codec, list, used_at";
+/** As a `Row` with nothing inline, so that upkeep reads what R2 has. */
+const COLUMNS = "lower(hex(hash)), size, object, offset, length, codec, list, used_at, NULL, NULL";
 
 /** The rows that point into one object. `end` is how long the object must be. */
 export type Tally = { object: string; blobs: number; bytes: number; end: number };
 
 type Age = { hour: number; bytes: number };
 
-export type Placed = Digest & { extent: Extent };
 export type Listed = Digest & { list: string; usedAt: number };
 
 /** One sixteenth of a namespace's index. Each scan takes a cursor and a limit, and none counts as a use. */
-export class IndexShard extends ShardRows {
+export class IndexShard extends ShardBytes {
   #usage: { value: Usage; until: number } | undefined;
 
   /** Counting reads every row, so a large shard does it less often: 100,000 rows, every 10 seconds. */
@@ -110,6 +113,34 @@ export class IndexShard extends ShardRows {
     return this.sql.exec<{ hash: Hash; size: number }>(sql, after, limit).toArray();
   }
 
+  /**
+   * Finds the damage among the next `limit` rows that have or had inline bytes; only with `deep` are those hashed. A
+   * damaged copy of what R2 has is dropped. Any other blob is given, with the cause. `next` is null after the last row.
+   */
+  checkInline(
+    after: string,
+    limit: number,
+    deep: boolean,
+  ): { damaged: (Digest & { cause: string })[]; next: string | null } {
+    type Found = { hash: Hash; size: number; codec: Codec; inR2: number; id: number | null };
+    const rows = this.sql
+      .exec<Found>(
+        `SELECT lower(hex(blobs.hash)) AS hash, size, codec, object IS NOT NULL AS inR2, id
+         FROM blobs LEFT JOIN inline_blobs ON ${IS_INLINE_OF_BLOB}
+         WHERE blobs.hash > unhex(?) AND inline_id IS NOT NULL AND (object IS NULL OR id IS NOT NULL) ORDER BY blobs.hash LIMIT ?`,
+        after,
+        limit,
+      )
+      .toArray();
+    const damaged = rows.flatMap(({ codec, inR2, id, ...digest }) => {
+      if (id === null) return { ...digest, cause: "its shard has lost its bytes" };
+      const cause = deep ? damageOf({ digest, codec, bytes: this.inline.read(id) }) : undefined;
+      if (cause !== undefined && inR2) this.inline.remove(id);
+      return cause === undefined || inR2 ? [] : { ...digest, cause: `in its shard, ${cause}` };
+    });
+    return { damaged, next: rows[limit - 1]?.hash ?? null };
+  }
+
   /** Points rows at a copy of their bytes, if they still point into `from`. */
   move(moves: { hash: Hash; from: string; object: string; offset: number }[]): void {
     for (const json of asJsonArrays(
@@ -123,9 +154,9 @@ export class IndexShard extends ShardRows {
     }
   }
 
-  /** Drops rows, if they still point into the same object. */
+  /** Drops rows, if they still point into the same object, or still into none. */
   forget(locations: Location[]): void {
     for (const { hash, extent } of locations)
-      this.write("DELETE FROM blobs WHERE hash = unhex(?) AND object = ?", hash, extent?.object);
+      this.write("DELETE FROM blobs WHERE hash = unhex(?) AND object IS ?", hash, extent?.object ?? null);
   }
 }

@@ -1,19 +1,22 @@
 /**
  * The register of namespaces. A namespace's epoch rises whenever blobs may be removed,
- * which tells the action cache and the tags that their earlier checks no longer hold.
+ * which tells the action cache, the tags and the marks on folders that their earlier checks no longer hold.
  */
 import type { Hash } from "../../model/digest.ts";
 import { HOUR } from "../../model/units.ts";
 import type { Env } from "../env.ts";
 import { withDatabase } from "../platform/database.ts";
+import { Recent } from "../platform/recent.ts";
+import type { Checked } from "./location.ts";
 import type { Store } from "./store.ts";
 
 /** How long a check that found and renewed some blobs stands, if the epoch stays. */
 export const CHECK_HOLDS_MS = HOUR;
 
-const RAISE_EPOCH = "UPDATE namespaces SET epoch = epoch + 1 WHERE name = ?";
+const RAISE_EPOCH = "UPDATE namespaces SET epoch = epoch + 1 WHERE name = ? RETURNING epoch";
 const REMEMBERED = 1000;
 const registered = new Set<string>();
+const lastEpochs = new Recent<number>(HOUR);
 
 /** Costs one D1 call per namespace in the life of an isolate. */
 export async function registerNamespace({ env, namespace }: Store): Promise<void> {
@@ -28,12 +31,29 @@ export async function registerNamespace({ env, namespace }: Store): Promise<void
   registered.add(namespace);
 }
 
-/** Read it before a check, so that a removal during the check is noticed later. */
-export async function epochOf({ env, namespace }: Store): Promise<number> {
-  const epoch = await withDatabase(env.DB, (db) =>
-    db.prepare("SELECT epoch FROM namespaces WHERE name = ?").bind(namespace).first<number>("epoch"),
+/** As it is now. */
+export async function epochOf(store: Store): Promise<number> {
+  const epoch = await withDatabase(store.env.DB, (db) =>
+    db.prepare("SELECT epoch FROM namespaces WHERE name = ?").bind(store.namespace).first<number>("epoch"),
   );
-  return epoch ?? 0;
+  return noteEpoch(store, epoch ?? 0);
+}
+
+/** For whoever has read the epoch along with something else. */
+export function noteEpoch({ namespace }: Store, epoch: number): number {
+  return lastEpochs.set(namespace, epoch);
+}
+
+/**
+ * Call it before a check, so that a removal during the check is noticed later. It seldom costs a trip: the epoch
+ * that this isolate saw last may be too old, but that only makes somebody check again.
+ */
+export async function beginCheck(store: Store): Promise<Checked> {
+  return { at: Date.now(), epoch: lastEpochs.get(store.namespace) ?? (await epochOf(store)) };
+}
+
+export function stillHolds({ at, epoch }: Checked, currentEpoch: number): boolean {
+  return epoch === currentEpoch && Date.now() - at < CHECK_HOLDS_MS;
 }
 
 export async function listNamespaces(env: Env): Promise<string[]> {
@@ -51,8 +71,11 @@ export async function removeBlob(store: Store, hash: Hash): Promise<void> {
   await raiseEpoch(store);
 }
 
-export async function raiseEpoch({ env, namespace }: Store): Promise<void> {
-  await withDatabase(env.DB, (db) => db.prepare(RAISE_EPOCH).bind(namespace).run());
+export async function raiseEpoch(store: Store): Promise<void> {
+  const epoch = await withDatabase(store.env.DB, (db) =>
+    db.prepare(RAISE_EPOCH).bind(store.namespace).first<number>("epoch"),
+  );
+  noteEpoch(store, epoch ?? 0);
 }
 
 /** From this moment on, what a tag lets go of is remembered for the collection. */

@@ -7,6 +7,9 @@ import { count } from "../metrics/counters.ts";
 import { guarded, storageFault } from "../platform/faults.ts";
 import { piecesOf, pump } from "../platform/streams.ts";
 
+/** How many calls to R2 the platform lets a request, or a Durable Object, wait for at once. */
+export const OPEN_R2_CALLS = 6;
+
 export class Objects {
   readonly #bucket: R2Bucket;
   readonly #namespace: string;

@@ -4,13 +4,17 @@ import { EdgecasError } from "../../model/errors.ts";
 import type { Location } from "./location.ts";
 import type { Store } from "./store.ts";
 
-/** The location of each of `digests`, in order. `owner` is what refers to them, for the error. */
+/** The location of each of `digests`, in order. `owner` is what refers to them, for the error. `bytesOf` are about to be read. */
 export async function locateAll(
   store: Store,
   digests: readonly (Pick<Digest, "hash"> & Partial<Digest>)[],
   owner: string,
+  { bytesOf = [] }: { bytesOf?: readonly Pick<Digest, "hash">[] } = {},
 ): Promise<Location[]> {
-  const found = await store.index.locate(digests.map(({ hash }) => hash));
+  const found = await store.index.locate(
+    digests.map(({ hash }) => hash),
+    bytesOf.map(({ hash }) => hash),
+  );
   const missing = digests.filter(({ hash }) => !found.has(hash));
   if (missing.length > 0) throw missingBlobs(owner, missing);
   return digests.flatMap(({ hash, size }) => {

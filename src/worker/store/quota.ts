@@ -9,14 +9,19 @@ import type { Store } from "./store.ts";
 /** The room that was left when this isolate last looked, less what it has let in since. */
 const room = new Recent<{ bytes: number }>(10 * SECOND);
 
+/** Takes room for `bytes` if that is known to be there, which costs no call. Otherwise only `checkRoom` can tell. */
+export async function takeRoom(store: Store, bytes: number): Promise<boolean> {
+  const { quotaBytes } = await recentSettings(store);
+  const left = room.get(`${store.namespace} ${quotaBytes ?? ""}`);
+  return quotaBytes === null || (left !== undefined && (left.bytes -= bytes) >= 0);
+}
+
 /** Call before `bytes` new bytes are stored. Writes that are under way together may pass the quota together. */
 export async function checkRoom(store: Store, bytes: number): Promise<void> {
   const { env, namespace, index } = store;
   const { quotaBytes } = await recentSettings(store);
-  if (quotaBytes === null) return;
+  if (quotaBytes === null || (await takeRoom(store, bytes))) return;
   const key = `${namespace} ${quotaBytes}`;
-  const left = room.get(key);
-  if (left && (left.bytes -= bytes) >= 0) return;
   const used = (await index.usage()).bytes;
   if (room.set(key, { bytes: quotaBytes - used - bytes }).bytes >= 0) return;
   if (

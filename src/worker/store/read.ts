@@ -2,13 +2,15 @@
 import { batchesOf } from "../../model/batches.ts";
 import { type ByteStream, collect } from "../../model/bytes.ts";
 import { decodeChunkList } from "../../model/chunk-list.ts";
-import { Codec } from "../../model/codec.ts";
-import { type Digest, type Hash } from "../../model/digest.ts";
+import { Codec, type EncodedBlob } from "../../model/codec.ts";
+import type { Blob, Digest, Hash } from "../../model/digest.ts";
 import { EdgecasError, isEdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { encodePackTable, packBytes } from "../../model/pack.ts";
 import type { ByteRange } from "../../model/ranges.ts";
-import { type Decoding, inStorageOrder, readDecoded, readEncoded } from "./extents.ts";
+import { inBackground } from "../platform/background.ts";
+import { decodeStored, type Decoding, inStorageOrder, readDecoded, readEncoded } from "./extents.ts";
+import { fitsInline, INLINE_BLOB_BYTES } from "./inline-blobs.ts";
 import type { Location } from "./location.ts";
 import { locateAll } from "./presence.ts";
 import type { Store } from "./store.ts";
@@ -61,6 +63,28 @@ export async function* readBlob(store: Store, location: Location, range?: ByteRa
   }
 }
 
+/**
+ * Whole listings, actions and commands, in any order, one in memory at a time. The caller bounds their sizes. Builds
+ * come back to these, so a few that had to be read from R2 are kept in their shards.
+ */
+export async function* readMessages(store: Store, locations: readonly Location[]): AsyncIterable<Blob> {
+  const small = inStorageOrder(locations.filter(({ size }) => size <= limits.packedBlobBytes));
+  const inR2 = small.filter(({ extent, inline }) => !inline && extent && extent.length <= INLINE_BLOB_BYTES);
+  const toKeep = new Set(
+    store.index.quiet || !fitsInline(inR2.map(({ extent }) => extent?.length ?? 0))
+      ? []
+      : inR2.map(({ hash }) => hash),
+  );
+  const kept: EncodedBlob[] = [];
+  for await (const encoded of readEncoded(store, small)) {
+    yield decodeStored(encoded);
+    if (toKeep.has(encoded.digest.hash)) kept.push(encoded);
+  }
+  if (kept.length > 0) inBackground("keeping listings in their shards", store.index.keepInline(kept));
+  for (const large of locations.filter(({ size }) => size > limits.packedBlobBytes))
+    yield { digest: { hash: large.hash, size: large.size }, bytes: await collect(readBlob(store, large)) };
+}
+
 /** The chunks of a blob that has a list; any other blob is its own single chunk. */
 export async function readChunkList(store: Store, { hash, size, list }: Location): Promise<Digest[]> {
   return list === undefined
@@ -83,7 +107,7 @@ export async function* readChunks(
   });
   let left = length;
   for (const window of batchesOf(needed, { count: CHUNK_WINDOW })) {
-    const locations = await locateAll(store, window, "a chunk list");
+    const locations = await locateAll(store, window, "a chunk list", { bytesOf: window });
     for await (const { bytes } of readDecoded(store, locations, options)) {
       const piece = bytes.subarray(skip, skip + left);
       [skip, left] = [0, left - piece.length];
@@ -97,16 +121,17 @@ export async function readPack(
   store: Store,
   hashes: Hash[],
 ): Promise<{ length: number; stream: ByteStream }> {
-  const found = await store.index.locate(hashes);
+  const found = await store.index.locate(hashes, hashes);
   const locations = inStorageOrder([...new Set(hashes)].flatMap((hash) => found.get(hash) ?? []));
-  const entries = locations.map(({ hash, size, extent }) => {
+  const entries = locations.map(({ hash, size, extent, inline }) => {
     checkLimit(
       size,
       limits.packedBlobBytes,
       `the size of sha256:${hash} in a batch read`,
       "get it alone or by its chunks",
     );
-    return { hash, size, length: extent?.length ?? 0, codec: extent?.codec ?? Codec.raw };
+    const { length = 0, codec = Codec.raw } = extent ?? inline ?? {};
+    return { hash, size, length, codec };
   });
   const stream = async function* (): ByteStream {
     // The table waits for the first blob, so that a fault in R2 can still be answered with a status.

@@ -1,8 +1,8 @@
 /** Reading a whole index in order, a bounded page at a time, across its shards. */
 import type { Digest } from "../../model/digest.ts";
 import { type Shard, SHARDS } from "./blob-index.ts";
-import type { Listed, Placed, Tally } from "./index-shard.ts";
-import type { Extent } from "./location.ts";
+import type { Listed, Tally } from "./index-shard.ts";
+import type { Extent, Placed } from "./location.ts";
 import type { Store } from "./store.ts";
 
 export type Position = Omit<Extent, "codec">;

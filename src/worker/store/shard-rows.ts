@@ -1,4 +1,4 @@
-/** What traffic asks of an index shard. `index-shard.ts` adds what upkeep asks. Every method is safe to repeat. */
+/** What traffic asks of an index shard. `shard-bytes.ts` adds small blobs' bytes, and `index-shard.ts` what upkeep asks. Every method is safe to repeat. */
 import { DurableObject } from "cloudflare:workers";
 import { batchesOf } from "../../model/batches.ts";
 import type { Codec } from "../../model/codec.ts";
@@ -8,7 +8,8 @@ import { HOUR } from "../../model/units.ts";
 import type { Env } from "../env.ts";
 import { count } from "../metrics/counters.ts";
 import { migrateObject, type Migrations } from "../platform/migrations.ts";
-import type { Location } from "./location.ts";
+import { INLINE_SCHEMA, InlineBlobs, IS_INLINE_OF_BLOB } from "./inline-blobs.ts";
+import type { Complete, Location } from "./location.ts";
 import { isSettled } from "./object-names.ts";
 
 /** Row writes are billed, so a use is recorded only when the last record is older than this. */
@@ -31,6 +32,8 @@ const MIGRATIONS: Migrations = [
     "CREATE INDEX blobs_by_object ON blobs (object, offset, length) WHERE object IS NOT NULL",
     "CREATE INDEX blobs_by_list ON blobs (list) WHERE list IS NOT NULL",
   ],
+  // `complete` is JSON.
+  [...INLINE_SCHEMA, "ALTER TABLE blobs ADD COLUMN complete TEXT"],
 ];
 
 /** SQL takes 100 parameters and 2 MB in one, so a batch goes in as JSON arrays of this many items. */
@@ -53,21 +56,38 @@ export type Row = [
   codec: Codec,
   list: string | null,
   usedAt: number,
+  inlineId: number | null,
+  complete: string | null,
 ];
+
+/** Which blobs' bytes a look-up should bring if the shard holds them, and how many bytes at most. */
+export interface BytesWanted {
+  of: Hash[];
+  most: number;
+}
 
 export abstract class ShardRows extends DurableObject<Env> {
   protected readonly sql = this.ctx.storage.sql;
+  protected readonly inline: InlineBlobs;
   #fence: Fence;
 
   constructor(ctx: DurableObjectState, env: Env) {
     super(ctx, env);
     migrateObject("an index shard", ctx.storage, MIGRATIONS);
+    this.inline = new InlineBlobs(ctx.storage);
     this.#fence = ctx.storage.kv.get<Fence>("fence") ?? { usedBy: 0, madeBefore: 0 };
   }
 
   /** The locations of those blobs that exist. Unless `quiet`, it counts as a use of each. */
-  locate(hashes: Hash[], quiet = false): Location[] {
-    return this.#use(hashes, quiet).map(locationOfRow);
+  locate(hashes: Hash[], quiet = false, { of, most }: BytesWanted = { of: [], most: 0 }): Location[] {
+    const wanted = new Set(of);
+    return this.#use(hashes, quiet).map((row) => {
+      const [location, id] = [locationOfRow(row), row[8]];
+      const { hash, inline } = location;
+      if (!id || !inline || !wanted.has(hash) || inline.length > most) return location;
+      most -= inline.length;
+      return { ...location, inline: { ...inline, bytes: this.inline.read(id) } };
+    });
   }
 
   /** As `locate`, when only presence matters. `heldBytes` is the size of those that are not missing. */
@@ -86,8 +106,7 @@ export abstract class ShardRows extends DurableObject<Env> {
    */
   add(locations: Location[], held = false): void {
     for (const object of held ? [] : new Set(locations.map(({ extent, list }) => extent?.object ?? list))) {
-      if (object !== undefined && isSettled(object, this.#fence.madeBefore))
-        throw new EdgecasError("unavailable", "a collection has overtaken this write; send it again");
+      if (object !== undefined) this.checkNotOvertaken(object);
     }
     const rows = locations.map(({ hash, size, extent, list }) => [
       hash,
@@ -98,10 +117,10 @@ export abstract class ShardRows extends DurableObject<Env> {
       extent?.codec,
       list,
     ]);
-    const { now, staleBy } = this.#clock();
+    const { now, staleBy } = this.clock();
     for (const json of asJsonArrays(rows)) {
       this.write(
-        `INSERT INTO blobs
+        `INSERT INTO blobs (hash, size, object, offset, length, codec, list, used_at)
            SELECT unhex(value ->> 0), value ->> 1, value ->> 2, value ->> 3, value ->> 4, value ->> 5, value ->> 6, ?2
            FROM json_each(?1) WHERE true
          ON CONFLICT (hash) DO UPDATE SET used_at = ?2, list = coalesce(list, excluded.list)
@@ -111,6 +130,14 @@ export abstract class ShardRows extends DurableObject<Env> {
         staleBy,
       );
     }
+  }
+
+  markComplete(marks: { hash: Hash; complete: Complete }[]): void {
+    for (const json of asJsonArrays(marks.map(({ hash, complete }) => [hash, complete])))
+      this.write(
+        "UPDATE blobs SET complete = value -> 1 FROM json_each(?) WHERE hash = unhex(value ->> 0)",
+        json,
+      );
   }
 
   remove(hash: Hash): void {
@@ -123,7 +150,7 @@ export abstract class ShardRows extends DurableObject<Env> {
     this.write("UPDATE blobs SET list = NULL WHERE hash = unhex(?) AND list = ?", hash, list);
   }
 
-  raiseFence({ usedBy, madeBefore }: Fence): void {
+  protected setFence({ usedBy, madeBefore }: Fence): void {
     this.#fence = {
       usedBy: Math.max(usedBy, this.#fence.usedBy),
       madeBefore: Math.max(madeBefore, this.#fence.madeBefore),
@@ -143,6 +170,11 @@ export abstract class ShardRows extends DurableObject<Env> {
     }
   }
 
+  protected checkNotOvertaken(object: string): void {
+    if (isSettled(object, this.#fence.madeBefore))
+      throw new EdgecasError("unavailable", "a collection has overtaken this write; send it again");
+  }
+
   protected write(sql: string, ...values: unknown[]): void {
     count("index_rows_written", this.sql.exec(sql, ...values).rowsWritten);
   }
@@ -151,20 +183,20 @@ export abstract class ShardRows extends DurableObject<Env> {
     const rows = asJsonArrays(hashes).flatMap((json) => [
       ...this.sql
         .exec(
-          `SELECT value, size, object, offset, length, codec, list, used_at
-           FROM json_each(?) CROSS JOIN blobs ON hash = unhex(value)`,
+          `SELECT value, size, object, offset, length, codec, list, used_at, inline_blobs.id, complete
+           FROM json_each(?) CROSS JOIN blobs ON blobs.hash = unhex(value) LEFT JOIN inline_blobs ON ${IS_INLINE_OF_BLOB}`,
           json,
         )
         .raw<Row>(),
     ]);
-    const { now, staleBy } = this.#clock();
+    const { now, staleBy } = this.clock();
     const stale = quiet ? [] : rows.filter((row) => row[7] <= staleBy).map(([hash]) => hash);
     this.renew(stale, staleBy, now);
     return rows;
   }
 
   /** A use always takes a row out of a collection's reach, whatever the clocks say. */
-  #clock(): { now: number; staleBy: number } {
+  protected clock(): { now: number; staleBy: number } {
     const { usedBy } = this.#fence;
     return {
       now: Math.max(Date.now(), usedBy + 1),
@@ -173,12 +205,25 @@ export abstract class ShardRows extends DurableObject<Env> {
   }
 }
 
-export function locationOfRow([hash, size, object, offset, length, codec, list]: Row): Location {
+export function locationOfRow([
+  hash,
+  size,
+  object,
+  offset,
+  length,
+  codec,
+  list,
+  ,
+  inlineId,
+  complete,
+]: Row): Location {
   return {
     hash,
     size,
     ...(object !== null && { extent: { object, offset, length, codec } }),
+    ...(inlineId && { inline: { length, codec } }),
     ...(list !== null && { list }),
+    ...(complete && { complete: JSON.parse(complete) as Complete }),
   };
 }
 

@@ -1,41 +1,58 @@
 /** Finding things inside stored trees. */
 import { batchesOf } from "../../model/batches.ts";
-import { collect } from "../../model/bytes.ts";
-import type { Blob, Digest, Hash } from "../../model/digest.ts";
+import { encodeBlob, type EncodedBlob } from "../../model/codec.ts";
+import { type Blob, type Digest, type Hash, shortHash } from "../../model/digest.ts";
 import { checkDirectorySize, decodeDirectory, type Entry, type Node } from "../../model/directory.ts";
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
 import { formatReference, treeRef } from "../../model/reference.ts";
-import type { BlobLoader } from "../../model/tree.ts";
-import { inStorageOrder, readDecoded } from "./extents.ts";
+import { TreeWalk } from "../../model/tree.ts";
 import { locateAll } from "./presence.ts";
-import { readBlob } from "./read.ts";
+import { readMessages } from "./read.ts";
 import type { Store } from "./store.ts";
 
 export type TreeReference = { type: "blob"; hash: Hash } | { type: "tree"; hash: Hash; path: string[] };
 
-/** Loads directories for `walkTree`: from `unstored` if they are there, else from the store. */
-export function directoryLoader(store: Store, owner: string, unstored: readonly Blob[] = []): BlobLoader {
-  const held = new Map(unstored.map((blob) => [blob.digest.hash, blob]));
-  return async (digests, receive) => {
-    for (const blob of digests.flatMap(({ hash }) => held.get(hash) ?? [])) await receive(blob);
-    const stored = digests.filter(({ hash }) => !held.has(hash));
-    for (const batch of batchesOf(stored, { count: limits.missingDigests })) {
-      const locations = await locateAll(store, batch, owner);
-      const small = inStorageOrder(locations.filter(({ size }) => size <= limits.packedBlobBytes));
-      for await (const blob of readDecoded(store, small)) await receive(blob);
-      for (const digest of locations.filter(({ size }) => size > limits.packedBlobBytes)) {
-        await receive({ digest, bytes: await collect(readBlob(store, digest)) });
-      }
-    }
-  };
+/** Reads listings and other messages that must be there, in any order. `owner` is what refers to them. */
+export async function* loadMessages(
+  store: Store,
+  digests: readonly Digest[],
+  owner: string,
+): AsyncIterable<Blob> {
+  for (const batch of batchesOf(digests, { count: limits.missingDigests }))
+    yield* readMessages(store, await locateAll(store, batch, owner, { bytesOf: batch }));
 }
 
 export async function listDirectory(store: Store, directory: Digest): Promise<Entry[]> {
   checkDirectorySize(directory.size);
-  let entries: Entry[] = [];
-  await directoryLoader(store, "the tree")([directory], (blob) => void (entries = decodeDirectory(blob)));
-  return entries;
+  return (await Array.fromAsync(loadMessages(store, [directory], "the tree"))).flatMap(decodeDirectory);
+}
+
+/**
+ * The listings of the trees under `roots`, each folder before those inside it, less the folders in `held` and all
+ * inside those. It leaves out a listing that no pack takes, and ends early at `limits.treeReadBytes` or a pack's number of blobs.
+ */
+export async function readListings(
+  store: Store,
+  roots: readonly Digest[],
+  held: ReadonlySet<string>,
+): Promise<EncodedBlob[]> {
+  const walk = new TreeWalk(roots);
+  const listings: EncodedBlob[] = [];
+  for (let room = limits.treeReadBytes; ;) {
+    const level: Digest[] = [];
+    for (const folder of walk.unopened()) {
+      if ((listings.length > 0 && held.has(shortHash(folder.hash))) || folder.size > limits.packedBlobBytes)
+        walk.skip(folder);
+      else if (listings.length + level.length < limits.packEntries && (room -= folder.size) >= 0)
+        level.push(folder);
+    }
+    if (level.length === 0) return listings;
+    for await (const listing of loadMessages(store, level, "the tree")) {
+      walk.open(listing);
+      listings.push(encodeBlob(listing));
+    }
+  }
 }
 
 /** What each reference names, in order. Symlinks on the way are not followed. */

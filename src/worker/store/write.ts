@@ -1,11 +1,12 @@
 /**
  * Every way for bytes to enter the store in one request.
  *
- * Bytes first, row second: a crash in between leaves an orphan in R2, never a dangling row.
+ * The small blobs of a small batch go into their shards, bytes and row at once. All else goes to R2: bytes first,
+ * row second, so a crash in between leaves an orphan there, never a dangling row.
  */
 import { batchesOf } from "../../model/batches.ts";
 import { ByteReader, type ByteStream, chain, coalesce, concat } from "../../model/bytes.ts";
-import { Codec, encodeBlob } from "../../model/codec.ts";
+import { Codec, decodeBlob, encodeBlob, type EncodedBlob } from "../../model/codec.ts";
 import { type Blob, type Digest, digestMismatch, type Hash, totalSize } from "../../model/digest.ts";
 import { blobOf, digestOf, Hasher } from "../../model/hashing.ts";
 import { limits } from "../../model/limits.ts";
@@ -15,15 +16,15 @@ import {
   packBytes,
   type PackEntry,
   packEntryOf,
-  packTableBytes,
+  readPackBlobs,
   readPackTable,
   verifyPackBytes,
 } from "../../model/pack.ts";
 import { KiB, MiB } from "../../model/units.ts";
-import type { Placed } from "./index-shard.ts";
-import type { Location } from "./location.ts";
+import { fitsInline, INLINE_BLOB_BYTES } from "./inline-blobs.ts";
+import { type Location, locationsInPack } from "./location.ts";
 import { newObjectName } from "./object-names.ts";
-import { checkRoom } from "./quota.ts";
+import { checkRoom, takeRoom } from "./quota.ts";
 import type { Store } from "./store.ts";
 
 /** A body up to this size is read whole, so that it can be compressed, and not written if it is held already. */
@@ -62,19 +63,46 @@ export async function putBlob(
 }
 
 /** Stores blobs whose digests the Worker has computed itself. */
-export async function putBlobs(store: Store, blobs: readonly Blob[]): Promise<void> {
-  const missing = new Set(
-    await store.index.missing(
-      blobs.map(({ digest }) => digest.hash),
-      { offered: true },
-    ),
+export function putBlobs(store: Store, blobs: readonly Blob[]): Promise<void> {
+  const encoded = blobs.map((blob) =>
+    blob.digest.size > limits.packedBlobBytes ? { ...blob, codec: Codec.raw } : encodeBlob(blob),
   );
-  const wanted = blobs.filter(({ digest }) => missing.delete(digest.hash));
-  if (wanted.length > 0) await checkRoom(store, totalSize(wanted.map(({ digest }) => digest)));
-  for (const { digest, bytes } of wanted.filter((blob) => blob.digest.size > limits.packedBlobBytes)) {
-    await putRaw(store, digest, bytes);
+  return putVerified(store, encoded);
+}
+
+async function putVerified(store: Store, offered: readonly EncodedBlob[]): Promise<void> {
+  const lengthsOf = (blobs: readonly EncodedBlob[]): number[] => blobs.map(({ bytes }) => bytes.length);
+  const isSmall = ({ bytes, digest }: EncodedBlob): boolean =>
+    bytes.length <= INLINE_BLOB_BYTES && digest.size <= limits.packedBlobBytes;
+  const sizeOf = (blobs: readonly EncodedBlob[]): number => totalSize(blobs.map(({ digest }) => digest));
+  let blobs = offered.filter(({ digest }) => digest.size > 0);
+  if (blobs.length === 0) return;
+  // A shard knows by itself what it holds. Asking first pays only where that may spare R2 a write, or the caller a refusal.
+  if (!(blobs.every(isSmall) && fitsInline(lengthsOf(blobs)) && (await takeRoom(store, sizeOf(blobs))))) {
+    const missing = new Set(
+      await store.index.missing(
+        blobs.map(({ digest }) => digest.hash),
+        { offered: true },
+      ),
+    );
+    blobs = blobs.filter(({ digest }) => missing.delete(digest.hash));
+    if (blobs.length > 0) await checkRoom(store, sizeOf(blobs));
   }
-  const packable = wanted.filter((blob) => blob.digest.size <= limits.packedBlobBytes).map(encodeBlob);
+  const small = blobs.filter(isSmall);
+  if (!fitsInline(lengthsOf(small))) return putInR2(store, blobs);
+  await Promise.all([
+    store.index.putInline(small).then((refused) => putInR2(store, refused)),
+    putInR2(
+      store,
+      blobs.filter((blob) => !isSmall(blob)),
+    ),
+  ]);
+}
+
+async function putInR2(store: Store, blobs: readonly EncodedBlob[]): Promise<void> {
+  for (const { digest, bytes } of blobs.filter((blob) => blob.digest.size > limits.packedBlobBytes))
+    await putRaw(store, digest, bytes);
+  const packable = blobs.filter((blob) => blob.digest.size <= limits.packedBlobBytes);
   for (const batch of batchesOf(packable, { count: limits.packEntries })) {
     const [first] = batch;
     if (batch.length === 1 && first?.codec === Codec.raw) {
@@ -87,11 +115,18 @@ export async function putBlobs(store: Store, blobs: readonly Blob[]): Promise<vo
   }
 }
 
-/** Stores a pack as it arrives, holding at most one of its blobs. One wrong blob refuses them all. */
+/** Stores a pack. One that is not small goes to R2 as it arrives, with at most one of its blobs held. One wrong blob refuses them all. */
 export async function putPack(store: Store, body: ByteStream): Promise<PackEntry[]> {
   const reader = new ByteReader(body);
   try {
     const entries = await readPackTable(reader);
+    const lengths = entries.map(({ length }) => length);
+    if (fitsInline(lengths) && lengths.some((length) => length <= INLINE_BLOB_BYTES)) {
+      const blobs = await Array.fromAsync(readPackBlobs(reader, entries));
+      for (const blob of blobs) decodeBlob(blob);
+      await putVerified(store, blobs);
+      return entries;
+    }
     await checkRoom(store, packBytes(entries));
     const verified = chain([encodePackTable(entries)], verifyPackBytes(reader, entries));
     const object = newObjectName("pack");
@@ -133,13 +168,4 @@ function checkHash(actual: Digest, expected: Hash | undefined): Digest {
     throw digestMismatch(`the body of ${actual.size} bytes`, expected, actual.hash);
   }
   return actual;
-}
-
-export function locationsInPack(object: string, entries: readonly PackEntry[]): Placed[] {
-  let next = packTableBytes(entries.length);
-  return entries.map(({ hash, size, length, codec }) => {
-    const offset = next;
-    next += length;
-    return { hash, size, extent: { object, offset, length, codec } };
-  });
 }

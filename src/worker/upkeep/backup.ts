@@ -13,7 +13,7 @@ import { linkTo } from "../names/links.ts";
 import { publish } from "../names/publish.ts";
 import { withDatabase } from "../platform/database.ts";
 import { cursorOf, type Key, keyIn } from "../platform/paging.ts";
-import { epochOf } from "../store/namespaces.ts";
+import type { Checked } from "../store/location.ts";
 import type { Store } from "../store/store.ts";
 
 const ROWS_PER_PAGE = 500;
@@ -153,9 +153,9 @@ async function importEntry(
   if (held) return "unchanged";
   const bytes = fromBase64(result);
   checkLimit(bytes.length, limits.resultBytes, "the size of a result");
-  const [epoch, checkedAt] = [await epochOf(store), Date.now()];
+  let checked: Checked;
   try {
-    await checkResult(store, decodeMessage(ActionResultSchema, bytes, "invalid_request"));
+    checked = await checkResult(store, decodeMessage(ActionResultSchema, bytes, "invalid_request"));
   } catch (error) {
     if (isEdgecasError(error, "missing_blobs")) return "incomplete";
     throw error;
@@ -168,7 +168,7 @@ async function importEntry(
          ON CONFLICT DO UPDATE SET (written_at, writer_kind, writer, result, checked_at, checked_epoch) = (?4, ?5, ?6, ?7, ?8, ?9)
          WHERE NOT (${newer})`,
       )
-      .bind(namespace, key, scope, at, writerKind, writer, result, checkedAt, epoch)
+      .bind(namespace, key, scope, at, writerKind, writer, result, checked.at, checked.epoch)
       .run(),
   );
   return "entries";

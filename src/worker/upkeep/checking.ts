@@ -1,24 +1,27 @@
 /**
- * Holds the index against R2. A damaged blob is set aside by dropping its row: it then counts as missing,
+ * Holds the index against the bytes, in the shards and in R2. A damaged blob is set aside by dropping its row: it then counts as missing,
  * so the next upload heals it. A fault that may pass is thrown, and never taken for damage.
  */
 import { batchesOf } from "../../model/batches.ts";
 import { collect } from "../../model/bytes.ts";
 import { parseChunkList } from "../../model/chunk-list.ts";
-import { decodeBlob } from "../../model/codec.ts";
+import { damageOf } from "../../model/codec.ts";
 import { type Digest, type Hash, totalSize } from "../../model/digest.ts";
-import { isEdgecasError, messageOf } from "../../model/errors.ts";
+import { isEdgecasError } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
 import { blobRef } from "../../model/reference.ts";
 import type { FsckReport, Problem } from "../../model/schemas/upkeep.ts";
 import { MiB } from "../../model/units.ts";
 import { audited } from "../access/audit.ts";
+import { SHARDS } from "../store/blob-index.ts";
 import { joinOf } from "../store/chunking.ts";
 import { readEncoded } from "../store/extents.ts";
-import type { Listed, Placed } from "../store/index-shard.ts";
+import type { Listed } from "../store/index-shard.ts";
+import type { Location, Placed } from "../store/location.ts";
 import { raiseEpoch } from "../store/namespaces.ts";
 import { LAST_OBJECT } from "../store/object-names.ts";
 import { extentsAfter, listsAfter, type Position, startOf } from "../store/scans.ts";
+import { FLUSHES_OF_A_FULL_SHARD } from "../store/shard-bytes.ts";
 import { type Content, type Progress, stepBytes, verifyStep } from "../store/verification.ts";
 import { fromRoots, throughTrees } from "./marking.ts";
 import type { Plan, Work } from "./phases.ts";
@@ -30,6 +33,8 @@ import type { Visit } from "./walk.ts";
 const ROWS_PER_SHARD = 256;
 const VERIFIED_PER_STEP = { count: 1000, bytes: 256 * MiB, sizeOf: ({ size }: Digest) => size };
 const LISTS_PER_STEP = 16;
+/** Each costs a few calls to D1. */
+const SET_ASIDE_PER_STEP = 4;
 
 export interface FsckOptions {
   deep: boolean;
@@ -50,6 +55,8 @@ export function newCheck(actor: string, options: FsckOptions): FsckState {
 
 export const CHECK: Plan<FsckState> = {
   phases: {
+    "checking shards": checkInline,
+    "flushing shards": flushShards,
     "checking objects": checkObjects,
     "checking bytes": checkBytes,
     "indexing objects": rebuildObjects,
@@ -60,6 +67,28 @@ export const CHECK: Plan<FsckState> = {
     "checking what those reach": throughTrees(findLost),
   },
 };
+
+/** The cursor has a place for each shard, which is null once that is done. */
+async function checkInline(
+  work: Checking,
+  cursors: (string | null)[] = Array<string>(SHARDS).fill(""),
+): Promise<(string | null)[] | undefined> {
+  const pages = await work.store.index.everyShard(async (shard, number) => {
+    const after = cursors[number] ?? null;
+    return after === null ? null : shard.checkInline(after, ROWS_PER_SHARD, work.state.deep);
+  });
+  const damaged = pages.flatMap((page) => page?.damaged ?? []);
+  for (const { cause, ...blob } of damaged.slice(0, SET_ASIDE_PER_STEP)) await setAside(work, [blob], cause);
+  if (damaged.length > SET_ASIDE_PER_STEP) return cursors;
+  const next = pages.map((page) => page?.next ?? null);
+  return next.some((cursor) => cursor !== null) ? next : undefined;
+}
+
+/** Brings what was stored before the check into R2, where the later phases look. Traffic may add more for ever. */
+async function flushShards({ store }: Checking, flushes = 1): Promise<number | undefined> {
+  const more = await store.index.everyShard((shard) => shard.flush());
+  return more.includes(true) && flushes < FLUSHES_OF_A_FULL_SHARD ? flushes + 1 : undefined;
+}
 
 /** Each row must lie inside an object that exists. */
 async function checkObjects(work: Checking, after = ""): Promise<string | undefined> {
@@ -113,7 +142,7 @@ async function checkBytes(
   let position = 0;
   for await (const blob of readEncoded(store, batch)) {
     const row = batch[position++] as Placed;
-    const cause = damageOf(() => decodeBlob(blob));
+    const cause = damageOf(blob);
     if (cause !== undefined) await setAside(work, [row], `in ${row.extent.object}, ${cause}`);
   }
   return { after: (batch.at(-1) ?? first).extent };
@@ -162,19 +191,10 @@ async function verifySome(
   }
 }
 
-function damageOf(check: () => unknown): string | undefined {
-  try {
-    check();
-    return undefined;
-  } catch (error) {
-    return messageOf(error);
-  }
-}
-
 /** With `list`, that is what is damaged. */
 async function setAside(
   { store, state }: Checking,
-  blobs: (Placed | Listed)[],
+  blobs: Location[],
   cause: string,
   list?: string,
 ): Promise<void> {

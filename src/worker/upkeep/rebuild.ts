@@ -1,7 +1,7 @@
 /** Restores index rows from R2 alone. Every byte is hashed on the way, and rows that exist stay as they are. */
 import { ByteReader, collect } from "../../model/bytes.ts";
 import { parseChunkList } from "../../model/chunk-list.ts";
-import { decodeBlob } from "../../model/codec.ts";
+import { damageOf } from "../../model/codec.ts";
 import { totalSize } from "../../model/digest.ts";
 import { isEdgecasError, isTransient } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
@@ -10,10 +10,10 @@ import type { FsckReport } from "../../model/schemas/upkeep.ts";
 import { MiB } from "../../model/units.ts";
 import { joinOf } from "../store/chunking.ts";
 import { split } from "../store/large-blobs.ts";
-import type { Location } from "../store/location.ts";
+import { type Location, locationsInPack } from "../store/location.ts";
 import { type ObjectKind, parseObjectName } from "../store/object-names.ts";
 import { hashStep, type Progress, stepBytes, verifyStep } from "../store/verification.ts";
-import { locationsInPack, wholeObject } from "../store/write.ts";
+import { wholeObject } from "../store/write.ts";
 import type { Step, Work } from "./phases.ts";
 
 const OBJECTS_PER_STEP = 100;
@@ -59,12 +59,8 @@ async function restorePack(work: Rebuilding, { name }: Found): Promise<undefined
     const locations = locationsInPack(name, entries).values();
     for await (const blob of readPackBlobs(reader, entries)) {
       const location = locations.next().value as Location;
-      try {
-        decodeBlob(blob);
-        sound.push(location);
-      } catch {
-        // It stays missing, and is reported if a name needs it.
-      }
+      // A damaged one stays missing, and is reported if a name needs it.
+      if (damageOf(blob) === undefined) sound.push(location);
     }
   } catch (error) {
     if (isTransient(error)) throw error;

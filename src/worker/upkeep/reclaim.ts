@@ -1,19 +1,18 @@
 /** Frees R2: deletes the settled objects that no row points to, and rewrites those that are mostly dead. */
 import { batchesOf } from "../../model/batches.ts";
 import { concat } from "../../model/bytes.ts";
-import { decodeBlob, type EncodedBlob } from "../../model/codec.ts";
+import { damageOf, type EncodedBlob } from "../../model/codec.ts";
 import { limits } from "../../model/limits.ts";
 import { encodePack, packEntryOf, packTableBytes } from "../../model/pack.ts";
 import type { GcReport } from "../../model/schemas/upkeep.ts";
 import { MiB } from "../../model/units.ts";
 import { SHARDS } from "../store/blob-index.ts";
 import { readEncoded } from "../store/extents.ts";
-import type { Placed } from "../store/index-shard.ts";
+import { locationsInPack, type Placed } from "../store/location.ts";
 import { isSettled, newObjectName, parseObjectName } from "../store/object-names.ts";
 import { extentsAfter, startOf } from "../store/scans.ts";
 import type { Fence } from "../store/shard-rows.ts";
 import type { Store } from "../store/store.ts";
-import { locationsInPack } from "../store/write.ts";
 import type { Work } from "./phases.ts";
 import { survey } from "./survey.ts";
 
@@ -79,13 +78,9 @@ async function rewriteSome(store: Store, sparse: string[]): Promise<string[]> {
   let position = 0;
   for await (const blob of readEncoded(store, batch)) {
     const row = batch[position++] as Placed;
-    try {
-      decodeBlob(blob);
-      // A copy, since a view would hold all that was read around it.
-      sound.push([row, { ...blob, bytes: blob.bytes.slice() }]);
-    } catch {
-      damaged.add(row.extent.object);
-    }
+    // A copy, since a view would hold all that was read around it.
+    if (damageOf(blob) === undefined) sound.push([row, { ...blob, bytes: blob.bytes.slice() }]);
+    else damaged.add(row.extent.object);
   }
   if (sound.length > 0) await moveToNewPack(store, sound);
   return sparse.filter((object) => !empty.includes(object) && !damaged.has(object));

@@ -7,9 +7,9 @@ import { isEdgecasError } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
 import type { Target } from "../../model/reference.ts";
 import { MiB } from "../../model/units.ts";
+import { readMessages } from "../store/read.ts";
 import { asJsonArrays } from "../store/shard-rows.ts";
 import type { Store } from "../store/store.ts";
-import { directoryLoader } from "../store/trees.ts";
 
 export type Visit = (hashes: Hash[]) => Promise<void>;
 
@@ -50,7 +50,8 @@ export class Walk {
         OPENED_PER_STEP.count,
       )
       .toArray();
-    const found = await store.index.locate(queued.map(({ hash }) => hash));
+    const hashes = queued.map(({ hash }) => hash);
+    const found = await store.index.locate(hashes, hashes);
     const [batch = []] = batchesOf(queued, {
       ...OPENED_PER_STEP,
       sizeOf: ({ hash }) => found.get(hash)?.size ?? 0,
@@ -60,9 +61,8 @@ export class Walk {
       .flatMap((hash) => found.get(hash) ?? [])
       .filter(({ size }) => size <= limits.directoryBytes);
     const inside: Target[][] = [];
-    await directoryLoader(store, "a named tree")(readable, (blob) => {
+    for await (const blob of readMessages(store, readable))
       for (const { type } of byHash.get(blob.digest.hash) ?? []) inside.push(contentOf(type, blob));
-    });
     await this.add(inside.flat(), visit);
     return batch.at(-1)?.id;
   }
