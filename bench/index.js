@@ -23,6 +23,7 @@ const BENCHMARKS = {
   "small-files": smallFiles,
   "small-files-distant": (service, options) => smallFiles(service, { ...options, distant: true }),
   "node-modules": nodeModules,
+  "node-modules-saved": (service, options) => nodeModules(service, { ...options, saved: true }),
   "new-file": newFile,
   insertion,
   requests,

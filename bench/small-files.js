@@ -1,6 +1,6 @@
 // Many small files: beside BuildBox, beside an archive, and at ten times the number.
 import { appendFileSync, readdirSync, readFileSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { atRest, checkSame, writeSmallFiles } from "./data.js";
 import { direct } from "./debian.js";
 import { casd, nginx } from "./peers.js";
@@ -38,21 +38,23 @@ export async function manyFiles(service, options) {
   await sideBySide({ up: 11, "up again": 11, "down, to an empty cache": 11 }, sides, options);
 }
 
-/** This project's own node_modules. Each round changes every file of one package, as a new version might. */
+/** This project's own node_modules. Each round changes every file of one package, as a new version might. With `saved`, times and modes go along. */
 export async function nodeModules({ port, folder, cli }, options) {
   await using peer = await nginx(folder());
   const source = join(folder(), "node_modules");
   await run(["cp", "--archive", join(import.meta.dirname, "../node_modules"), source]);
   await atRest();
   const [writer, reader, copy] = [folder(), folder(), join(folder(), "node_modules")];
-  await cli(["get", (await cli(["put", source], { cache: writer })).stdout, copy], { cache: reader });
+  const send = options.saved ? ["save", "modules", "node_modules", "-C", dirname(source)] : ["put", source];
+  const fetch = (ref) => (options.saved ? ["restore", "modules", "-C", dirname(copy)] : ["get", ref, copy]);
+  await cli(fetch((await cli(send, { cache: writer })).stdout), { cache: reader });
 
   async function* ours(port, round) {
     for (const entry of readdirSync(join(source, "commander"), { recursive: true, withFileTypes: true }))
       if (entry.isFile()) appendFileSync(join(entry.parentPath, entry.name), "\n".repeat(round + 1));
-    const up = await cli(["put", source], { port, cache: writer });
+    const up = await cli(send, { port, cache: writer });
     yield up;
-    yield cli(["get", up.stdout, copy], { port, cache: reader });
+    yield cli(fetch(up.stdout), { port, cache: reader });
     await checkSame(source, copy);
   }
   async function* theirs(port) {

@@ -34,7 +34,7 @@ export function errorOf(
 ): EdgecasError {
   const wait = retryAfterMs > 0 && { retryAfterMs };
   if (!type.startsWith("application/problem+json")) {
-    const hint = mayPass(status) ? "" : ", and not like edgecas; check EDGECAS_URL";
+    const hint = mayPass(status) ? "" : ", and not like edgecas; check EDGECAS_URL or --url";
     return new EdgecasError(
       mayPass(status) ? "unavailable" : "not_configured",
       `${origin} answered ${status}${hint}`,

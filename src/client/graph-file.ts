@@ -23,7 +23,7 @@ export async function prepareGraph(
   const jobs: unknown[] = [];
   for (const [index, template] of (document.jobs as unknown[]).entries()) {
     try {
-      jobs.push(await referLocally(substitute(template, variables, used), local, base));
+      jobs.push(await referLocally(typed(substitute(template, variables, used)), local, base));
     } catch (error) {
       const id =
         isObject(template) && typeof template.id === "string" ? quote(template.id) : `number ${index + 1}`;
@@ -65,6 +65,21 @@ function substitute(value: unknown, variables: ReadonlyMap<string, string>, used
       `the variable ${quote(name)} has no value; give it one under "variables", or with -D ${name}=VALUE`,
     );
   });
+}
+
+/** A variable always gives text, so a number or a switch may be written as text. A field that is null counts as absent. */
+function typed(fields: unknown): unknown {
+  if (!isObject(fields)) return fields;
+  const valueOf = (name: string, value: unknown): unknown => {
+    if (name === "limits" || name === "requirements") return typed(value);
+    if (typeof value !== "string") return value;
+    if (["priority", "processes", "cores"].includes(name) && /^-?\d+(\.\d+)?$/.test(value))
+      return Number(value);
+    return ["cache", "net"].includes(name) && /^(true|false)$/i.test(value) ? /true/i.test(value) : value;
+  };
+  return Object.fromEntries(
+    Object.entries(fields).flatMap(([name, value]) => (value === null ? [] : [[name, valueOf(name, value)]])),
+  );
 }
 
 async function referLocally(job: unknown, local: LocalInputs, base: string): Promise<unknown> {

@@ -4,6 +4,7 @@ import { encodeDirectory } from "../model/directory.ts";
 import { isEdgecasError, quote } from "../model/errors.ts";
 import { compareUtf8 } from "../model/names.ts";
 import { blobRef, looksLikeName, looksLikeReference, treeRef } from "../model/reference.ts";
+import { asMeant } from "./artifacts/shorthand.ts";
 import { IgnoreRules, type Selection } from "./ignore.ts";
 import { realPathOf } from "./local-files.ts";
 import { scan, type Scan, type ScanOptions, type Source } from "./scan.ts";
@@ -101,7 +102,8 @@ export class LocalInputs {
   async #refer(pathOrRef: string, base: string, selection: Selection): Promise<string> {
     const path = resolve(base, pathOrRef);
     // "logo@2x.png" has the form of a name too.
-    if (looksLikeReference(pathOrRef) || (looksLikeName(pathOrRef) && !existsSync(path))) return pathOrRef;
+    if (looksLikeName(pathOrRef) && !existsSync(path)) return pathOrRef;
+    if (looksLikeReference(pathOrRef)) return asMeant(this.#transfer, pathOrRef);
     const key = JSON.stringify([path, selection.exclude, selection.gitignore]);
     const ref = this.#refs.get(key) ?? (await this.#scan(path, selection));
     this.#refs.set(key, ref);

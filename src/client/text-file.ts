@@ -1,5 +1,12 @@
 /** Reads the files that people write by hand. */
-import { getNodeValue, type Node, parseTree, printParseErrorCode, visit } from "jsonc-parser";
+import {
+  getNodeValue,
+  type Node,
+  type ParseErrorCode,
+  parseTree,
+  printParseErrorCode,
+  visit,
+} from "jsonc-parser";
 import { readFileSync, statSync } from "node:fs";
 import { EdgecasError, inContext, quote } from "../model/errors.ts";
 import { decodeText } from "../model/json.ts";
@@ -7,7 +14,6 @@ import { checkLimit, limits } from "../model/limits.ts";
 
 const SYNTAX = { allowTrailingComma: true };
 const MISTAKES: Partial<Record<ReturnType<typeof printParseErrorCode>, string>> = {
-  InvalidSymbol: 'text must stand in straight double quotes, like "this"',
   PropertyNameExpected: "a name in double quotes is missing",
   ValueExpected: "a value is missing",
   ColonExpected: "a colon is missing",
@@ -35,6 +41,7 @@ export function readText(path: string, fallback?: string): string {
 export function readJson(path: string): unknown {
   checkLimit(statSync(path).size, limits.jsonBytes, "the size of the file");
   const text = decodeText(readFileSync(path));
+  if (text.trim() === "") throw new EdgecasError("invalid_request", "the file is empty");
   const refuse = (line: number, column: number, cause: string): never => {
     throw new EdgecasError("invalid_request", `line ${line + 1}, column ${column + 1}: ${cause}`);
   };
@@ -52,14 +59,17 @@ export function readJson(path: string): unknown {
         if (open.at(-1)?.has(name)) refuse(line, column, `${quote(name)} is given twice; leave one out`);
         open.at(-1)?.add(name);
       },
-      onError: (code, ...[, , line, column]) =>
-        refuse(
-          line,
-          column,
-          `this is not JSON; ${MISTAKES[printParseErrorCode(code)] ?? "a number or an escape is malformed"}`,
-        ),
+      onError: (code, offset, length, line, column) =>
+        refuse(line, column, `this is not JSON; ${mistakeOf(code, text.slice(offset, offset + length))}`),
     },
     SYNTAX,
   );
   return getNodeValue(parseTree(text, [], SYNTAX) as Node);
+}
+
+function mistakeOf(code: ParseErrorCode, found: string): string {
+  const kind = printParseErrorCode(code);
+  if (kind !== "InvalidSymbol") return MISTAKES[kind] ?? "a number or an escape is malformed";
+  if (found.startsWith("```")) return "remove the Markdown fence around it";
+  return `${quote(found)} is no number, and text must stand in straight double quotes`;
 }

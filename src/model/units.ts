@@ -75,11 +75,10 @@ export function parseSize(text: string): number {
   return bytes;
 }
 
-/** A limit in the unit in which it is round, so that no rounding hides on which side of it a size lies. */
+/** Also in bytes, so that no rounding hides on which side of a limit a size lies. */
 export function formatLimit(bytes: number): string {
-  if (bytes % 1_000_000 === 0 && bytes % KiB !== 0) return `${bytes / 1_000_000} MB`;
-  const short = formatSize(bytes);
-  return parseSize(short) === bytes ? short : `${short} (${count(bytes, "byte")})`;
+  const isDecimal = bytes % 1_000_000 === 0 && bytes % MiB !== 0;
+  return `${isDecimal ? `${bytes / 1_000_000} MB` : formatSize(bytes)} (${count(bytes, "byte")})`;
 }
 
 export function formatSize(bytes: number): string {

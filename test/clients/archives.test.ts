@@ -6,7 +6,7 @@ import { beforeAll, expect, it } from "vitest";
 import { unpackedEntries, Unpacker } from "../../src/client/archive.ts";
 import { isZip, zipEntries } from "../../src/client/formats/zip.ts";
 import { noise } from "../support/data.ts";
-import { hasProgram, inventory } from "../support/disk.ts";
+import { inventory } from "../support/disk.ts";
 import { folder } from "../support/service.ts";
 
 const LONG = `${"long folder ".repeat(6)}x/${"long name ".repeat(7)}x`;
@@ -89,9 +89,8 @@ const PACKERS = [
   "zip -qry $A.zip .; cat /bin/sh $A.zip > $A.exe; zip -qA $A.exe; cat $A.exe",
 ];
 const pack = (script) => sh(`A=${folder()}/a; ${script}`);
-const runsHere = (script) => (script.match(/\b(xz|p?zstd|bzip2|lz4|zip)\b/g) ?? []).every(hasProgram);
 
-it.each(PACKERS.filter(runsHere))("unpacks `%s`", async (script) => {
+it.each(PACKERS)("unpacks `%s`", async (script) => {
   expect(await unpacked(pack(script))).toEqual(
     inventory(source)
       .filter((line) => !(script.includes("-x 'bin/link") && line.startsWith("bin/link")))
@@ -99,7 +98,7 @@ it.each(PACKERS.filter(runsHere))("unpacks `%s`", async (script) => {
   );
 });
 
-it.each(["gzip", "xz", "zstd", "pzstd", "bzip2", "lz4"].filter(runsHere))(
+it.each(["gzip", "xz", "zstd", "pzstd", "bzip2", "lz4"])(
   "refuses an archive of %s that is damaged or cut off",
   async (program) => {
     const bytes = pack(`tar c . | ${program}`);
@@ -110,6 +109,6 @@ it.each(["gzip", "xz", "zstd", "pzstd", "bzip2", "lz4"].filter(runsHere))(
   },
 );
 
-it.runIf(hasProgram("zip"))("says that a zip needs a password", async () => {
+it("says that a zip needs a password", async () => {
   await expect(unpacked(pack(zip("-P secret")))).rejects.toThrow(/needs a password/);
 });

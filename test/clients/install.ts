@@ -1,5 +1,5 @@
 // Gets the real clients once, without root: from Debian's "forky" suite, from their makers' npm packages,
-// and an old Node and a current Bazel from conda-forge.
+// and an old Node, a current Bazel, shells and archivers from conda-forge.
 import { execFile } from "node:child_process";
 import {
   copyFileSync,
@@ -36,6 +36,7 @@ const BAZEL = {
   // It is installed by its URL, without the solver, which also wants two Java tools that not every mirror has.
   needs: ["openjdk=21", "libprotobuf=6.33.5", "libgrpc=1.78.1"],
 };
+const EVERYDAY_TOOLS = ["bzip2", "fish", "lz4-c", "make", "uv", "xz", "zip", "zsh", "zstd"];
 const NPM_FILES = ["package.json", "package-lock.json"].map((name) => join(import.meta.dirname, "npm", name));
 
 const run = (program, args, cwd) => promisify(execFile)(program, args, { cwd, maxBuffer: 2 ** 26 });
@@ -46,6 +47,7 @@ export default async function setup() {
     once("npm", NPM_FILES.map((path) => readFileSync(path)).join(), installNpm),
   ]);
   process.env.CLIENTS_BAZEL = await currentBazel();
+  process.env.PATH += `:${await everydayTools()}`;
 }
 
 export function debianRoot() {
@@ -66,6 +68,21 @@ export async function currentBazel() {
     await micromamba("install", ...prefix, found.result.pkgs[0].url);
   });
   return offlineBazel(folder, await debianRoot());
+}
+
+/** The folder with their programs. Those of the machine go first. */
+async function everydayTools() {
+  const folder = await once("tools", EVERYDAY_TOOLS.join(), (staged) =>
+    micromamba(
+      "create",
+      "--prefix",
+      join(staged, "env"),
+      "--relocate-prefix",
+      join(staged.replace(/\.partial$/, ""), "env"),
+      ...EVERYDAY_TOOLS,
+    ),
+  );
+  return join(folder, "env/bin");
 }
 
 /** A source package of Debian's, unpacked as its authors released it. */

@@ -11,6 +11,7 @@ import {
   statSync,
   writeFileSync,
 } from "node:fs";
+import { homedir } from "node:os";
 import { join } from "node:path";
 import { beforeAll, describe, expect, it, onTestFinished } from "vitest";
 import { hasProgram, inventory } from "../support/disk.ts";
@@ -111,7 +112,7 @@ it.runIf(isRoot)("gives files back to their owners, and makes none of them set-i
   );
 });
 
-it.runIf(hasProgram("make"))("lets make rebuild what has changed since, and nothing else", async () => {
+it("lets make rebuild what has changed since, and nothing else", async () => {
   const { stdout, stderr } = await play(
     "edgecas",
     process.getuid(),
@@ -120,6 +121,19 @@ it.runIf(hasProgram("make"))("lets make rebuild what has changed since, and noth
     checkout; make -s > /dev/null; touch -d @2 build/*; save build; next; checkout; echo new > a.c; restore; make -s; exit`,
   );
   expect(stdout, stderr).toBe("build/a\n");
+});
+
+it.runIf(hasProgram("cargo"))("lets cargo rebuild a changed program, and not an unchanged one", async () => {
+  const { stdout, stderr } = await play(
+    "edgecas",
+    process.getuid(),
+    `
+    export RUSTUP_HOME='${process.env.RUSTUP_HOME ?? join(homedir(), ".rustup")}'
+    checkout() { mkdir -p src; printf '[package]\\nname="a"\\nversion="1.0.0"' > Cargo.toml; echo "fn main() { println!(\\"$1\\") }" > src/main.rs; }
+    checkout old; cargo build -q --offline; save target; rm -r target; restore; cargo build --offline 2>&1 | grep -c Compiling || true
+    rm -r target; checkout new; restore; cargo run -q --offline; exit`,
+  );
+  expect(stdout, stderr).toBe("0\nnew\n");
 });
 
 it("saves the content of a symlink that is named alone, and restores it through the link that is there", async () => {

@@ -43,12 +43,12 @@ it.each([
   expect(() => parseDuration(text)).toThrow(message);
 });
 
-it("reads each duration that it writes", () => {
+it("reads each duration that it writes", async () => {
   const durations = fc
     .tuple(fc.nat(1e6), fc.constantFrom(1, SECOND, HOUR, DAY))
     .map(([amount, unit]) => amount * unit);
-  fc.assert(
-    fc.property(durations, (ms) => void expect(parseDuration(writeDuration(ms))).toBe(ms)),
+  await fc.assert(
+    fc.asyncProperty(durations, async (ms) => void expect(parseDuration(writeDuration(ms))).toBe(ms)),
     { seed: 1 },
   );
 });
@@ -60,7 +60,7 @@ it("reads sizes, and no part of a byte", () => {
 });
 
 it.each([
-  [limits.blobBytes, "64 GiB"],
+  [limits.blobBytes, "64 GiB (68,719,476,736 bytes)"],
   [limits.requestBytes, "100 MB"],
   [128 * 1024 - 1, "128 KiB (131,071 bytes)"],
 ])("gives the limit of %i bytes with its unit", (limit, text) => {

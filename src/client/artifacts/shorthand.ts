@@ -2,6 +2,7 @@
 import { decodeNode } from "../../model/data-node.ts";
 import { parseHash } from "../../model/digest.ts";
 import { decodeDirectory } from "../../model/directory.ts";
+import { isEdgecasError } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
 import { fetchBlob } from "../download.ts";
 import type { Transfer } from "../transfer.ts";
@@ -12,8 +13,12 @@ export async function asMeant(transfer: Transfer, given: string): Promise<string
   const ref = await inFull(transfer.api, given);
   if (!/^\s*[0-9a-f]{64}\s*$/i.test(ref)) return ref;
   const hash = parseHash(ref.trim());
-  const file = await transfer.api.resolve({ type: "blob", hash });
-  if (file.type !== "file" || file.digest.size === 0 || file.digest.size > limits.packedBlobBytes) return ref;
+  const file = await transfer.api.resolve({ type: "blob", hash }).catch((error: unknown) => {
+    // The caller has its own words for that.
+    if (!isEdgecasError(error, "not_found")) throw error;
+  });
+  if (file?.type !== "file" || file.digest.size === 0 || file.digest.size > limits.packedBlobBytes)
+    return ref;
   const blob = { digest: file.digest, bytes: await fetchBlob(transfer, file.digest) };
   for (const [type, what, decode] of [
     ["tree", "a folder's listing", decodeDirectory],

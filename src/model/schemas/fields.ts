@@ -5,7 +5,8 @@ import { parseHash } from "../digest.ts";
 import { EdgecasError, type ErrorCode, isEdgecasError } from "../errors.ts";
 import { parseKey, parseLabel } from "../names.ts";
 import { parseReference } from "../reference.ts";
-import { parseSize } from "../units.ts";
+import { parseDuration, parseSize, SECOND, writeDuration } from "../units.ts";
+import { plainWords } from "./wording.ts";
 
 /** A string that one of the model's parsers accepts, with that parser's message if it does not. */
 export function parsedBy<T>(parse: (text: string) => T): z.ZodType<T, string> {
@@ -40,6 +41,20 @@ export const size = z
   .pipe(parsedBy(parseSize))
   .pipe(z.int().positive());
 
+/** Seconds, as a number or like "5m". */
+export function duration(most: number): z.ZodType<number, number | string> {
+  return z
+    .union([z.number(), parsedBy((given) => parseDuration(given, SECOND) / SECOND)], {
+      error: (issue) =>
+        issue.errors[1]?.find(({ code }) => code === "custom")?.message ??
+        'expected a duration, like 300 or "5m"',
+    })
+    .refine(
+      (seconds) => seconds > 0 && seconds <= most,
+      `it must be above 0, and at most ${writeDuration(most * SECOND)}`,
+    );
+}
+
 /** Checks the length first: zod would parse every item of an array that is too long. */
 export function listOf<Item extends z.ZodType>(
   item: Item,
@@ -57,7 +72,7 @@ export function validate<Schema extends z.ZodType>(
   value: unknown,
   code: ErrorCode = "invalid_request",
 ): z.output<Schema> {
-  const parsed = schema.safeParse(value);
+  const parsed = schema.safeParse(value, { error: plainWords });
   if (parsed.success) return parsed.data;
   const [issue] = parsed.error.issues;
   const field = issue?.path.length ? `${toDotPath(issue.path).slice(0, 200)}: ` : "";

@@ -4,10 +4,8 @@ import * as z from "zod";
 export const fileFields = {
   /** For an editor. */
   $schema: z.string().optional(),
-  version: z.literal(1, {
+  version: z.literal([1, "1"], {
     error: ({ input }) =>
-      input === undefined
-        ? 'it is missing; add "version": 1'
-        : "this release reads version 1, written as a number",
+      input === undefined ? 'it is missing; add "version": 1' : "this release reads version 1",
   }),
 };

@@ -25,7 +25,7 @@ const HTML_FORM = { accept: "text/html", type: "text/html" };
 const PEP_691 = "application/vnd.pypi.simple.v1+json";
 const PEP_691_FORM = {
   accept: `${PEP_691}, application/vnd.pypi.simple.v1+html;q=0.2, text/html;q=0.1`,
-  type: PEP_691,
+  type: HTML_FORM.type,
 };
 
 export const PRESET_RULES: Record<(typeof PRESETS)[number], Preset> = {

@@ -59,11 +59,11 @@ export function targetOf(remote: Remote, path: string, { query = "", accept = ""
   return {
     remote,
     url,
-    key: keyOf(form?.type),
+    key: keyOf(form?.accept),
     seconds:
       isKnownIndex && preset?.linked ? 0 : isIndex ? remote.indexSeconds : (remote.fileSeconds ?? Infinity),
     form,
-    spareKey: spare && keyOf(spare.type),
+    spareKey: spare && keyOf(spare.accept),
     optional: preset?.optional?.test(atOrigin) ?? false,
   };
 }
