@@ -26,10 +26,10 @@ async function program() {
   return made.hook("preAction", (_, command) => Promise.reject(command.opts()));
 }
 /** The options as a command would get them, or the refusal. */
-const parsed = async (line) =>
-  (await program())
-    .parseAsync(Array.isArray(line) ? line : line.split(" "), { from: "user" })
-    .catch((result) => result);
+async function parsed(line) {
+  process.argv = ["node", "edgecas", ...(Array.isArray(line) ? line : line.split(" "))];
+  return (await program()).parseAsync().catch((result) => result);
+}
 
 it.each([
   ["token create --role read --expires 6mo", { expires: 180 * 86_400 }],

@@ -219,13 +219,14 @@ it.each([
   "turbo",
   "nx",
   "gradle",
+  "gradle-kotlin",
   "ccache",
   "sccache",
   "git-lfs",
 ])("prints the set-up of %s without the token", async (tool) => {
   const { text, proxy } = (await service.cli(["setup", tool, "--json"])).json();
-  expect([text.includes(proxy ? "127.0.0.1:8980" : service.url), text.includes(service.token)]).toEqual([
-    true,
-    false,
-  ]);
+  expect([
+    text.includes(proxy ? new URL(service.http).host : service.url),
+    text.includes(service.token),
+  ]).toEqual([true, false]);
 });

@@ -13,6 +13,7 @@ import { findLogin } from "../logins.ts";
 import { meter, type Transfer } from "../transfer.ts";
 import { upload, type UploadSummary } from "../upload.ts";
 import { NamesApi } from "./names-api.ts";
+import { inFull } from "./prefixes.ts";
 
 const BATCH = { count: limits.batchReadDigests, bytes: 16 * MiB, sizeOf: ({ size }: Digest) => size };
 
@@ -35,7 +36,7 @@ export async function copyObject(
   ref: string,
   name?: Name,
 ): Promise<UploadSummary & { link: Link }> {
-  const [reference, source] = [parseReference(ref), new NamesApi(from.api)];
+  const [reference, source] = [parseReference(await inFull(from.api, ref)), new NamesApi(from.api)];
   const tag =
     reference.type === "name" && reference.path.length === 0 ? await source.tag(reference, true) : undefined;
   const link = tag ? linkOf(tag) : await source.link(ref);

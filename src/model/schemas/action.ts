@@ -2,7 +2,7 @@ import * as z from "zod";
 import { limits } from "../limits.ts";
 import { DEFAULT_POOL } from "../names.ts";
 import { DEFAULT_OUTPUT, parseOutput } from "../outputs.ts";
-import { listOf, parsedBy, pool, reference, size, text } from "./fields.ts";
+import { duration, listOf, parsedBy, pool, reference, size, text } from "./fields.ts";
 import { pageQuery } from "./names.ts";
 
 export const label = z
@@ -17,8 +17,6 @@ const ARCH_ALIASES = new Map([
 ]);
 export const os = label.transform((name) => name.toLowerCase());
 export const arch = os.transform((name) => ARCH_ALIASES.get(name) ?? name);
-
-const seconds = z.number().positive().max(limits.timeoutSeconds);
 
 /** `["K=V"]` or `{"K": "V"}`. In a list a later value wins. */
 const env = z
@@ -47,8 +45,8 @@ export const actionFields = {
   env: env.default([]),
   limits: z
     .strictObject({
-      timeout: seconds.optional(),
-      cpuTime: z.number().positive().optional(),
+      timeout: duration(limits.timeoutSeconds).optional(),
+      cpuTime: duration(limits.retentionSeconds).optional(),
       memory: size.optional(),
       processes: z.int().positive().max(1_000_000).optional(),
       disk: size.optional(),
