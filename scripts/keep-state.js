@@ -47,6 +47,9 @@ try {
     edgecas("namespace", "--retention", "36500d", "--quota", "1G");
     edgecas("gc");
     edgecas("export", "backup");
+    // The check flushes the shards. What follows is then stored in a shard alone.
+    edgecas("fsck");
+    await put("/kv/default/last", "not yet in R2\n");
   }
 } finally {
   service.kill();

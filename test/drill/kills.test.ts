@@ -9,12 +9,14 @@ import { encodeBlob } from "../../src/model/codec.ts";
 import { blobOf } from "../../src/model/hashing.ts";
 import { encodePack } from "../../src/model/pack.ts";
 import { KiB, MiB, noise, sha256 } from "../support/data.ts";
-import { startService } from "../support/service.ts";
+import { startService, STORAGE_DELAYS } from "../support/service.ts";
 
 const KILLS = Number(process.env.KILLS ?? 100);
 
 it(`loses nothing in ${KILLS} kills`, { timeout: 30 * 60_000 }, async () => {
-  let service = await startService({ runners: 1, args: ["--no-proxy"] });
+  // The shards flush all the time and keep nothing, so what they have acknowledged must come back from R2.
+  const vars = { FLUSH_SECONDS: 0.3, SHARD_CACHE_MIB: 0 };
+  let service = await startService({ runners: 1, args: ["--no-proxy"], vars });
   const call = async (method, path, body) => {
     const payload = body?.constructor === Object ? JSON.stringify(body) : body;
     const response = await service.fetch(path, {
@@ -38,6 +40,10 @@ it(`loses nothing in ${KILLS} kills`, { timeout: 30 * 60_000 }, async () => {
     async pack(seed, blobs = [1, 2, 3].map((i) => noise(KiB, seed + i))) {
       await pack("default", blobs);
       return blobs.map(sha256).map((hash) => [`blobs/${hash}`, hash]);
+    },
+    async smallBlob(seed) {
+      await call("POST", "/v1/small/blobs", seed);
+      return [[`/v1/small/blobs/${sha256(seed)}`, sha256(seed)]];
     },
     async upload(seed, bytes = noise(KiB, seed)) {
       const { id } = await call("POST", "uploads", {
@@ -97,7 +103,8 @@ it(`loses nothing in ${KILLS} kills`, { timeout: 30 * 60_000 }, async () => {
       .filter(Boolean);
     for (const child of runtime) process.kill(Number(child), "SIGKILL");
     await service.child.stop("SIGKILL");
-    service = await service.restart();
+    // Every third life has storage delays, which keep each flush open for long enough to be cut off.
+    service = await service.restart({ env: kill % 3 === 0 && kill < KILLS - 1 ? STORAGE_DELAYS : {} });
   }
   running = false;
   await Promise.all(lanes);
@@ -109,7 +116,11 @@ it(`loses nothing in ${KILLS} kills`, { timeout: 30 * 60_000 }, async () => {
     if (sha256(await call("GET", path).catch(String)) !== hash) lost.push(path);
   });
   const sum = (pick) => [...jobs.values()].reduce((total, { report }) => total + pick(report), 0);
+  // Only flushes write to R2 in "small", so a pack there that no row points to is one that a kill has cut off.
+  const { checked } = (await service.cli(["fsck", "--namespace", "small", "--json"])).json();
+  const { kept } = (await service.cli(["gc", "--namespace", "small", "--json"])).json();
   const work = {
+    flushesCutOff: kept.objects - checked.objects,
     collections: jobs.size,
     removed: sum(({ removed }) => removed.blobs),
     rewritten: sum(({ objects }) => objects.rewritten),
@@ -122,7 +133,7 @@ it(`loses nothing in ${KILLS} kills`, { timeout: 30 * 60_000 }, async () => {
   expect(lost).toEqual([]);
   expect([...jobs.values()].filter(({ error }) => error)).toEqual([]);
   expect(Math.min(...Object.values({ ...counts, ...work }))).toBeGreaterThan(0);
-  for (const namespace of ["default", "churn"])
+  for (const namespace of ["default", "churn", "small"])
     expect((await service.cli(["fsck", "--deep", "--namespace", namespace, "--json"])).json()).toMatchObject({
       clean: true,
     });

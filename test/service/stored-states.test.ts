@@ -27,6 +27,8 @@ it.each(readdirSync(STATES))("opens %s whole, and keeps it through a collection"
     "default",
   );
   expect((await (await service.fetch("remotes")).json()).remotes).toMatchObject([{ name: "mirror" }]);
+  if (Number.parseInt(name) >= 4)
+    expect(await (await service.fetch("/kv/default/last")).text()).toBe("not yet in R2\n");
   expect((await service.cli(["gc", "--unused-for", "36500d"])).code).toBe(0);
   expect((await service.cli(["fsck", "--deep", "--json"])).json()).toMatchObject({ clean: true });
   await expectWhole(service, "default");
