@@ -20,15 +20,18 @@ export async function audited(
   { actor, action, subject, detail = {} }: Deed,
   change?: (db: D1Database) => D1PreparedStatement | D1PreparedStatement[],
 ): Promise<number> {
-  const [first] = await withDatabase(env.DB, (db) =>
-    db.batch([
-      ...(change ? [change(db)].flat() : []),
-      db
-        .prepare(
-          "INSERT INTO audit_log (namespace, at, actor, action, subject, detail) SELECT ?, ?, ?, ?, ?, ? WHERE ? OR changes() > 0",
-        )
-        .bind(namespace, Date.now(), actor, action, subject, JSON.stringify(detail), !change),
-    ]),
+  const [first] = await withDatabase(
+    env.DB,
+    (db) =>
+      db.batch([
+        ...(change ? [change(db)].flat() : []),
+        db
+          .prepare(
+            "INSERT INTO audit_log (namespace, at, actor, action, subject, detail) SELECT ?, ?, ?, ?, ?, ? WHERE ? OR changes() > 0",
+          )
+          .bind(namespace, Date.now(), actor, action, subject, JSON.stringify(detail), !change),
+      ]),
+    { once: true },
   );
   return first?.meta.changes ?? 0;
 }

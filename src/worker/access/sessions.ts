@@ -18,7 +18,7 @@ export async function createCode(env: Env): Promise<{ code: string; expiresAt: n
   await withDatabase(env.DB, (db) =>
     db.batch([
       db.prepare("DELETE FROM sign_in_codes WHERE expires_at <= ?").bind(now),
-      db.prepare("INSERT INTO sign_in_codes VALUES (?, ?)").bind(hashOf(code), now + LIFE_MS),
+      db.prepare("INSERT OR IGNORE INTO sign_in_codes VALUES (?, ?)").bind(hashOf(code), now + LIFE_MS),
     ]),
   );
   return { code, expiresAt: now + LIFE_MS };
@@ -26,11 +26,14 @@ export async function createCode(env: Env): Promise<{ code: string; expiresAt: n
 
 /** Nothing for a code that is wrong, used or too old. */
 export async function redeemCode(env: Env, code: string): Promise<string | undefined> {
-  const { meta } = await withDatabase(env.DB, (db) =>
-    db
-      .prepare("DELETE FROM sign_in_codes WHERE hash = ? AND expires_at > ?")
-      .bind(hashOf(code), Date.now())
-      .run(),
+  const { meta } = await withDatabase(
+    env.DB,
+    (db) =>
+      db
+        .prepare("DELETE FROM sign_in_codes WHERE hash = ? AND expires_at > ?")
+        .bind(hashOf(code), Date.now())
+        .run(),
+    { once: true },
   );
   return meta.changes > 0 ? sessionUntil(env, Date.now() + LIFE_MS) : undefined;
 }

@@ -8,6 +8,7 @@ import { checkLimit, limits } from "../../model/limits.ts";
 import type { tokenRequest } from "../../model/schemas/access.ts";
 import { DAY, MINUTE, SECOND } from "../../model/units.ts";
 import type { Env } from "../env.ts";
+import { bestEffort } from "../platform/background.ts";
 import { withDatabase } from "../platform/database.ts";
 import type { Store } from "../store/store.ts";
 import { audited } from "./audit.ts";
@@ -98,9 +99,10 @@ export async function principalOfStoredToken({ DB }: Env, token: string): Promis
       `${row.id} ${end}; an admin can make another with "edgecas token create"`,
     );
   if (Date.now() - (row.usedAt ?? 0) >= USE_RESOLUTION_MS) {
-    await withDatabase(DB, (db) =>
+    const noted = withDatabase(DB, (db) =>
       db.prepare("UPDATE tokens SET used_at = ? WHERE hash = ?").bind(Date.now(), hashOf(token)).run(),
     );
+    await bestEffort("recording a token's use", noted);
   }
   return {
     name: row.id,

@@ -11,7 +11,7 @@ import { streamLogs } from "../execution/execution-log.ts";
 import { callPool, poolOfExecution } from "../execution/pools.ts";
 import { submitToolAction } from "../execution/submit-tool-action.ts";
 import { type ActionRequest, submit } from "../execution/submit.ts";
-import { resolveInputs } from "../names/links.ts";
+import { pinner, resolveInputs } from "../names/links.ts";
 import { compose } from "../store/compose.ts";
 import type { Store } from "../store/store.ts";
 import type { ApiRequest } from "./request.ts";
@@ -160,9 +160,10 @@ async function resolved(
   { input, inputs = {}, rootfs, ...rest }: z.output<typeof executionRequest>,
 ): Promise<ActionRequest> {
   const named = input ? { [pathOf(input).at(-1) ?? "data"]: input } : inputs;
+  const pin = pinner(store);
   const [nodes, [root]] = await Promise.all([
-    resolveInputs(store, Object.values(named), "the action's input"),
-    resolveInputs(store, rootfs ? [rootfs] : [], "the root file system"),
+    resolveInputs(store, Object.values(named), "the action's input", pin),
+    resolveInputs(store, rootfs ? [rootfs] : [], "the root file system", pin),
   ]);
   const [first] = nodes;
   const tree =

@@ -20,7 +20,7 @@ import {
 } from "../../model/schemas/names.ts";
 import { downloadQuery } from "../../model/schemas/storage.ts";
 import { authorize } from "../access/authorize.ts";
-import { linkTo, pin, resolve } from "../names/links.ts";
+import { linkTo, pinner, resolve } from "../names/links.ts";
 import { listDownloads, listMoves, listPackages, listTags, noteDownload } from "../names/listing.ts";
 import { publish } from "../names/publish.ts";
 import { checkMayChangeNames, findTag, removeTag, type TagChange } from "../names/tags.ts";
@@ -160,7 +160,7 @@ async function putTag(request: ApiRequest): Promise<Response> {
     ref.type === "blob"
       ? undefined
       : (ref.path.at(-1) ?? (ref.type === "name" ? (await findTag(store, ref)).fileName : undefined));
-  const expected = expect && linkRef(await pin(store, expect));
+  const expected = expect && linkRef(await pinner(store)(expect));
   const named = fileName ?? (target.type === "blob" ? (inherited ?? undefined) : undefined);
   return json(
     await publish(store, request.principal.name, name, {

@@ -5,7 +5,7 @@ import { nodeOfView } from "../../model/entry-view.ts";
 import { EdgecasError, inContext, isEdgecasError, isTransient, quote } from "../../model/errors.ts";
 import { type Job, type Source, sourcesOf } from "../../model/graph.ts";
 import { formatReference, type Reference } from "../../model/reference.ts";
-import { asInput, pin, resolveInputs } from "../names/links.ts";
+import { asInput, pinner, resolveInputs } from "../names/links.ts";
 import { CompletenessCheck } from "../store/completeness.ts";
 import { compose } from "../store/compose.ts";
 import type { Store } from "../store/store.ts";
@@ -14,11 +14,12 @@ import type { ActionRequest } from "./submit.ts";
 
 /** The jobs with each tag as it is now, so that one which moves meanwhile cannot set them apart. */
 export async function pinNames(store: Store, jobs: readonly Job[]): Promise<Job[]> {
+  const pin = pinner(store);
   const pinned = new Map<string, Source>();
   for (const job of jobs) {
     for (const [role, source] of sourcesOf(job)) {
       if (source.type !== "name" || pinned.has(formatReference(source))) continue;
-      pinned.set(formatReference(source), await asInput(`job ${quote(job.id)}: ${role}`, pin(store, source)));
+      pinned.set(formatReference(source), await asInput(`job ${quote(job.id)}: ${role}`, pin(source)));
     }
   }
   const fixed = (source: Source): Source =>

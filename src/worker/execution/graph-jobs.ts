@@ -25,6 +25,8 @@ export class GraphJobs {
   readonly #sql: SqlStorage;
   readonly #byId = new Map<string, JobState>();
   readonly #dependents: Map<string, string[]>;
+  /** For each job, those of its dependencies that have not succeeded. */
+  readonly #awaited = new Map<JobState, Set<string>>();
   readonly #ready = new Set<JobState>();
   readonly #open = new Set<JobState>();
   /** Submitted and not yet ended. */
@@ -57,7 +59,11 @@ export class GraphJobs {
       this.cursor = Math.max(this.cursor, changed);
     }
     this.#dependents = dependentsOf(this.all().map(({ job }) => job));
-    for (const state of this.all()) this.#file(state);
+    const done = (id: string): boolean => succeeded(this.#byId.get(id)?.view ?? { state: "pending" });
+    for (const state of this.all()) {
+      this.#awaited.set(state, new Set(dependenciesOf(state.job).filter((id) => !done(id))));
+      this.#file(state);
+    }
   }
 
   all(): JobState[] {
@@ -100,6 +106,7 @@ export class GraphJobs {
         (id) => this.#byId.get(id) ?? [],
       )) {
         if (succeeded(state.view)) {
+          this.#awaited.get(dependent)?.delete(state.job.id);
           this.#file(dependent);
         } else if (!hasEnded(dependent.view)) {
           const error = {
@@ -132,11 +139,10 @@ export class GraphJobs {
 
   #file(state: JobState): void {
     const pending = state.view.state === "pending";
-    const done = (id: string): boolean => succeeded(this.#byId.get(id)?.view ?? { state: "pending" });
     const memberships = [
       [this.#open, !hasEnded(state.view)],
       [this.inFlight, !hasEnded(state.view) && !pending],
-      [this.#ready, pending && dependenciesOf(state.job).every(done)],
+      [this.#ready, pending && this.#awaited.get(state)?.size === 0],
     ] as const;
     for (const [set, member] of memberships) {
       if (member) set.add(state);

@@ -1,11 +1,12 @@
 /** From any reference to a whole object, or to something inside a tree. */
 import { collect } from "../../model/bytes.ts";
 import { checkNodeSize, type DataNode, decodeNode } from "../../model/data-node.ts";
-import type { Digest } from "../../model/digest.ts";
+import type { Digest, Hash } from "../../model/digest.ts";
 import type { Node } from "../../model/directory.ts";
 import { EdgecasError, isEdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import {
+  formatName,
   formatReference,
   type Link,
   linkRef,
@@ -13,6 +14,7 @@ import {
   type Reference,
   withinTag,
 } from "../../model/reference.ts";
+import type { TagView } from "../../model/schemas/names.ts";
 import { snapshotOf } from "../../model/snapshot.ts";
 import { CompletenessCheck } from "../store/completeness.ts";
 import { findBlob, readBlob } from "../store/read.ts";
@@ -35,22 +37,40 @@ export async function readNode(
   return { link, ...decodeNode({ digest: link, bytes }) };
 }
 
-/** What a name stands for now. Any other reference stays as it is. */
-export async function pin(store: Store, reference: Reference): Promise<Exclude<Reference, { type: "name" }>> {
-  return reference.type === "name" ? withinTag(await findTag(store, reference), reference.path) : reference;
+type Pinned = Exclude<Reference, { type: "name" }>;
+/** Gives what a name stands for. Any other reference stays as it is. */
+export type Pin = (reference: Reference) => Promise<Pinned>;
+
+/** It reads each tag once, so that paths in one tag cannot come from two of its versions. */
+export function pinner(store: Store): Pin {
+  const tags = new Map<string, Promise<TagView>>();
+  return async (reference) => {
+    if (reference.type !== "name") return reference;
+    const tag = tags.get(formatName(reference)) ?? findTag(store, reference);
+    tags.set(formatName(reference), tag);
+    return withinTag(await tag, reference.path);
+  };
 }
 
 /** What each reference names, in order. A snapshot stands for its tree. */
-export async function resolveAll(store: Store, references: readonly Reference[]): Promise<Node[]> {
-  const known = new Map<string, TreeReference>();
+export async function resolveAll(
+  store: Store,
+  references: readonly Reference[],
+  pin = pinner(store),
+): Promise<Node[]> {
+  const treesOfSnapshots = new Map<Hash, Hash>();
+  const inTrees: TreeReference[] = [];
   for (const reference of references) {
-    const key = formatReference(reference);
-    if (!known.has(key)) known.set(key, await inTree(store, await pin(store, reference)));
+    const pinned = await pin(reference);
+    if (pinned.type === "node") {
+      const hash = treesOfSnapshots.get(pinned.hash) ?? (await treeOfSnapshot(store, pinned));
+      treesOfSnapshots.set(pinned.hash, hash);
+      inTrees.push({ type: "tree", hash, path: pathOf(pinned) });
+    } else {
+      inTrees.push(pinned as TreeReference);
+    }
   }
-  return resolveInTrees(
-    store,
-    references.map((reference) => known.get(formatReference(reference)) as TreeReference),
-  );
+  return resolveInTrees(store, inTrees);
 }
 
 export async function resolve(store: Store, reference: Reference): Promise<Node> {
@@ -62,14 +82,15 @@ export function resolveInputs(
   store: Store,
   references: readonly Reference[],
   owner: string,
+  pin?: Pin,
 ): Promise<Node[]> {
-  return asInput(owner, resolveAll(store, references));
+  return asInput(owner, resolveAll(store, references, pin));
 }
 
 /** The object that a reference in a request's body names. Here a node stands for itself. */
 export function linkTo(store: Store, reference: Reference, owner: string): Promise<Link> {
   const find = async (): Promise<Link> => {
-    const pinned = await pin(store, reference);
+    const pinned = await pinner(store)(reference);
     if (pinned.type === "node" && pinned.path.length === 0) return (await readNode(store, pinned)).link;
     const node = await resolve(store, pinned);
     if (node.type === "symlink")
@@ -102,10 +123,9 @@ export async function checkLinks(
   await check.finish();
 }
 
-async function inTree(store: Store, reference: Exclude<Reference, { type: "name" }>): Promise<TreeReference> {
-  if (reference.type !== "node") return reference as TreeReference;
+async function treeOfSnapshot(store: Store, reference: Pinned): Promise<Hash> {
   const snapshot = snapshotOf(await readNode(store, reference));
-  if (snapshot) return { type: "tree", hash: snapshot.tree.hash, path: pathOf(reference) };
+  if (snapshot) return snapshot.tree.hash;
   throw new EdgecasError(
     "invalid_reference",
     `${linkRef(reference)} is no snapshot, so it has no files; "edgecas node show" shows it`,

@@ -10,6 +10,7 @@ import type {
   TagView,
 } from "../../model/schemas/names.ts";
 import { HOUR } from "../../model/units.ts";
+import { bestEffort } from "../platform/background.ts";
 import { withDatabase } from "../platform/database.ts";
 import { cursorOf, type Key, keyIn } from "../platform/paging.ts";
 import { Recent } from "../platform/recent.ts";
@@ -105,7 +106,7 @@ export function listDownloads(
 /** Row writes are billed, so an isolate records each consumer of a tag once an hour. */
 export async function noteDownload({ env, namespace }: Store, consumer: string, name: Name): Promise<void> {
   const key = [namespace, name.package, consumer, name.tag];
-  await noted.orLoad(key.join(" "), async () => {
+  const recorded = noted.orLoad(key.join(" "), async () => {
     const sql =
       "INSERT INTO downloads VALUES (?1, ?2, ?3, ?4, ?5, ?5) ON CONFLICT DO UPDATE SET last_at = ?5";
     await withDatabase(env.DB, (db) =>
@@ -116,6 +117,7 @@ export async function noteDownload({ env, namespace }: Store, consumer: string, 
     );
     return true;
   });
+  await bestEffort("recording a download", recorded);
 }
 
 async function page<Row>(

@@ -27,7 +27,7 @@ export async function publish(
     let asked = 0;
     // A request has 1,000 calls to D1, so only the nearest nodes are looked up.
     const enter = async (node: Link): Promise<boolean> =>
-      node === target || ++asked > NODES_ASKED || !(await isTagged(store, node));
+      ++asked > NODES_ASKED || !(await isTagged(store, node));
     await checkLinks(store, [target], "the tag", enter);
     const detected =
       target.type === "blob" ? await detectPackage(store, await findBlob(store, target.hash)) : undefined;

@@ -1,7 +1,13 @@
+/** Work whose failure is logged, and fails no request. */
 import { waitUntil } from "cloudflare:workers";
 import { log } from "./log.ts";
 
-/** For work that only saves time later: the answer neither waits for it, nor fails by it. */
+/** For bookkeeping. */
+export async function bestEffort(what: string, work: Promise<unknown>): Promise<void> {
+  await work.catch((error: unknown) => log("warn", `${what} failed`, { error }));
+}
+
+/** For what only saves time later, so that the answer does not wait for it either. */
 export function inBackground(what: string, work: Promise<unknown>): void {
-  waitUntil(work.catch((error: unknown) => log("warn", `${what} failed`, { error })));
+  waitUntil(bestEffort(what, work));
 }

@@ -1,6 +1,6 @@
 /** The D1 schema. The Worker applies it on first use, so no deployment has a migration step. */
 import { count } from "../metrics/counters.ts";
-import { guarded } from "./faults.ts";
+import { guarded, retrying } from "./faults.ts";
 import { checkNotNewer, type Migrations } from "./migrations.ts";
 
 const MIGRATIONS: Migrations = [
@@ -144,9 +144,13 @@ const MIGRATIONS: Migrations = [
 
 const migrated = new WeakSet<D1Database>();
 
-/** Runs `query` against an up-to-date schema. */
-export function withDatabase<T>(db: D1Database, query: (db: D1Database) => Promise<T>): Promise<T> {
-  return guarded("a D1 query", async () => {
+/** Runs `query` against an up-to-date schema, and again after a transient fault. `once` is for a write that a repeat would misreport. */
+export function withDatabase<T>(
+  db: D1Database,
+  query: (db: D1Database) => Promise<T>,
+  { once = false } = {},
+): Promise<T> {
+  return (once ? guarded : retrying)("a D1 query", async () => {
     if (!migrated.has(db)) await migrate(db);
     migrated.add(db);
     count("d1_calls");

@@ -21,27 +21,35 @@ export async function guarded<T>(what: string, call: () => Promise<T>): Promise<
 }
 
 const RETRY_DELAYS_MS = [25, 100, 400];
+/** What Cloudflare asks to try again: R2's internal error and its unavailability, a lost connection, and D1's restarts. */
+const TRANSIENT =
+  /\((10001|10043)\)|Network connection lost|caused object to be reset|reset because its code was updated/;
 
-/**
- * Calls a Durable Object, again with a new stub if the platform says that this may help: a
- * deployment restarts every object. `call` must be safe to repeat.
- */
-export async function callObject<Object extends Rpc.DurableObjectBranded, T>(
+/** As `guarded`, and tries again where the platform says that this may help. `call` must be safe to repeat. */
+export async function retrying<T>(what: string, call: () => Promise<T>): Promise<T> {
+  for (let attempt = 0; ; attempt++) {
+    try {
+      return await call();
+    } catch (cause) {
+      const delay = RETRY_DELAYS_MS[attempt];
+      const mayPass =
+        hasFlag(cause, "retryable") || (!isEdgecasError(cause) && TRANSIENT.test(messageOf(cause)));
+      if (delay === undefined || !mayPass || hasFlag(cause, "overloaded")) throw storageFault(what, cause);
+      await scheduler.wait(delay * (1 + Math.random()));
+    }
+  }
+}
+
+/** Calls a Durable Object, with a new stub for each try: a deployment restarts every object. `call` must be safe to repeat. */
+export function callObject<Object extends Rpc.DurableObjectBranded, T>(
   objects: DurableObjectNamespace<Object>,
   name: string,
   call: (stub: DurableObjectStub<Object>) => Promise<T>,
 ): Promise<T> {
-  for (let attempt = 0; ; attempt++) {
-    try {
-      count("object_calls");
-      return await call(objects.getByName(name));
-    } catch (cause) {
-      const delay = RETRY_DELAYS_MS[attempt];
-      const worthRetrying = hasFlag(cause, "retryable") && !hasFlag(cause, "overloaded");
-      if (delay === undefined || !worthRetrying) throw storageFault("a Durable Object call", cause);
-      await scheduler.wait(delay * (1 + Math.random()));
-    }
-  }
+  return retrying("a Durable Object call", () => {
+    count("object_calls");
+    return call(objects.getByName(name));
+  });
 }
 
 function hasFlag(error: unknown, flag: "retryable" | "overloaded"): boolean {

@@ -11,7 +11,6 @@ import { checkLimit, limits } from "../../model/limits.ts";
 import { givingWay } from "../platform/streams.ts";
 import type { Decoding } from "./extents.ts";
 import type { Location } from "./location.ts";
-import { newObjectName } from "./object-names.ts";
 import { locateAll } from "./presence.ts";
 import { readChunks } from "./read.ts";
 import type { Store } from "./store.ts";
@@ -110,8 +109,7 @@ export async function addChunkList(
   chunks: readonly Digest[],
 ): Promise<void> {
   checkLimit(chunks.length, limits.chunksPerBlob, `the number of chunks of sha256:${hash}`);
-  const list = newObjectName("list");
-  await store.objects.put(list, encodeChunkList(hash, chunks));
+  const list = await store.objects.putNew("list", encodeChunkList(hash, chunks));
   await store.index.add([{ hash, size, list }]);
   // A collection that began before that row was there knows nothing of it. This look renews the chunks.
   const lost = await store.index.missing(chunks.map((chunk) => chunk.hash));

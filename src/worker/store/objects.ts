@@ -4,8 +4,9 @@ import { EdgecasError } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
 import { awaitedLater } from "../../model/promises.ts";
 import { count } from "../metrics/counters.ts";
-import { guarded, storageFault } from "../platform/faults.ts";
+import { guarded, retrying, storageFault } from "../platform/faults.ts";
 import { piecesOf, pump } from "../platform/streams.ts";
+import { newObjectName, type ObjectKind } from "./object-names.ts";
 
 /** How many calls to R2 the platform lets a request, or a Durable Object, wait for at once. */
 export const OPEN_R2_CALLS = 6;
@@ -25,6 +26,16 @@ export class Objects {
 
   async put(name: string, bytes: Uint8Array): Promise<void> {
     await writing(() => this.#bucket.put(this.keyOf(name), bytes));
+  }
+
+  /** Gives the name that it chose. Each try has a name of its own, since one that seems to fail may have been written. */
+  putNew(kind: ObjectKind, bytes: Uint8Array): Promise<string> {
+    return retrying("writing to R2", async () => {
+      const name = newObjectName(kind);
+      count("r2_writes");
+      await this.#bucket.put(this.keyOf(name), bytes);
+      return name;
+    });
   }
 
   /** Stores exactly `length` bytes. If `source` throws, even after its last piece, no object is made. */
@@ -101,7 +112,7 @@ export class Objects {
   ): Promise<{ objects: { name: string; size: number }[]; more: boolean }> {
     const prefix = this.keyOf("");
     count("r2_writes");
-    const { objects, truncated } = await guarded("listing R2", () =>
+    const { objects, truncated } = await retrying("listing R2", () =>
       this.#bucket.list({ prefix, limit, ...(after !== "" && { startAfter: this.keyOf(after) }) }),
     );
     return {
@@ -113,7 +124,7 @@ export class Objects {
   /** R2 takes 1,000 at once. */
   async delete(...names: string[]): Promise<void> {
     if (names.length > 0)
-      await guarded("deleting from R2", () => this.#bucket.delete(names.map((name) => this.keyOf(name))));
+      await retrying("deleting from R2", () => this.#bucket.delete(names.map((name) => this.keyOf(name))));
   }
 }
 
@@ -141,12 +152,12 @@ async function feed<T>(
   return stored;
 }
 
+/** For a write that cannot be tried again: its stream is spent, or its name is fixed. */
 function writing<T>(call: () => Promise<T>): Promise<T> {
   count("r2_writes");
   return guarded("writing to R2", call);
 }
 
 function reading<T>(call: () => Promise<T>): Promise<T> {
-  count("r2_reads");
-  return guarded("reading from R2", call);
+  return retrying("reading from R2", () => (count("r2_reads"), call()));
 }

@@ -24,15 +24,18 @@ export async function checkRoom(store: Store, bytes: number): Promise<void> {
   const key = `${namespace} ${quotaBytes}`;
   const used = (await index.usage()).bytes;
   if (room.set(key, { bytes: quotaBytes - used - bytes }).bytes >= 0) return;
-  if (
-    bytes <= quotaBytes &&
-    (await callObject(env.UPKEEP, namespace, (upkeep) => upkeep.makeRoom(namespace, quotaBytes, bytes)))
-  )
-    return;
+  const verdict =
+    bytes > quotaBytes
+      ? "full"
+      : await callObject(env.UPKEEP, namespace, (upkeep) => upkeep.makeRoom(namespace, quotaBytes, bytes));
+  if (verdict === "pass") return;
+  const cause =
+    verdict === "full"
+      ? `what is named, in use, or was used in the last ${guaranteeMs(env) / HOUR} hours must stay`
+      : 'no collection can make room until the running "edgecas fsck" has ended';
   throw new EdgecasError(
     "quota_exceeded",
     `the namespace "${namespace}" has no room for ${formatSize(bytes)} more: it holds ${formatSize(used)} of its quota of ${formatSize(quotaBytes)}, ` +
-      `and what is named, in use, or was used in the last ${guaranteeMs(env) / HOUR} hours must stay; ` +
-      'raise the quota with "edgecas namespace --quota", or remove tags',
+      `and ${cause}; raise the quota with "edgecas namespace --quota", or remove tags`,
   );
 }

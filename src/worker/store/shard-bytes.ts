@@ -11,7 +11,6 @@ import { count } from "../metrics/counters.ts";
 import { log } from "../platform/log.ts";
 import { settingsOf } from "../platform/settings.ts";
 import { locationsInPack, type Placed } from "./location.ts";
-import { newObjectName } from "./object-names.ts";
 import { Objects, OPEN_R2_CALLS } from "./objects.ts";
 import { type Fence, ShardRows } from "./shard-rows.ts";
 
@@ -106,8 +105,7 @@ export abstract class ShardBytes extends ShardRows {
     const { blobs, upTo } = this.inline.nextToFlush(PACK_WEIGHT);
     if (blobs.length > 0) {
       const objects = new Objects(this.env.BUCKET, this.ctx.storage.kv.get<string>("namespace") as string);
-      const object = newObjectName("pack");
-      await objects.put(object, concat(encodePack(blobs)));
+      const object = await objects.putNew("pack", concat(encodePack(blobs)));
       this.checkNotOvertaken(object);
       this.#place(locationsInPack(object, blobs.map(packEntryOf)), upTo);
     }

@@ -1,7 +1,7 @@
 /** Finding things inside stored trees. */
 import { batchesOf } from "../../model/batches.ts";
 import { encodeBlob, type EncodedBlob } from "../../model/codec.ts";
-import { type Blob, type Digest, type Hash, shortHash } from "../../model/digest.ts";
+import { type Blob, type Digest, distinct, type Hash, shortHash } from "../../model/digest.ts";
 import { checkDirectorySize, decodeDirectory, type Entry, type Node } from "../../model/directory.ts";
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { limits } from "../../model/limits.ts";
@@ -55,12 +55,10 @@ export async function readListings(
   }
 }
 
-/** What each reference names, in order. Symlinks on the way are not followed. */
+/** What each reference names, in order, with one trip for each level. Symlinks on the way are not followed. */
 export async function resolveInTrees(store: Store, references: readonly TreeReference[]): Promise<Node[]> {
   const roots = await store.index.locate(references.map(({ hash }) => hash));
-  const nodes: Node[] = [];
-  let listed: { hash: string; entries: Entry[] } | undefined;
-  for (const reference of references) {
+  const walks = references.map((reference): PathWalk => {
     const location = roots.get(reference.hash);
     if (!location) {
       const name = formatReference(reference.type === "tree" ? { ...reference, path: [] } : reference);
@@ -69,27 +67,52 @@ export async function resolveInTrees(store: Store, references: readonly TreeRefe
       });
     }
     const digest = { hash: location.hash, size: location.size };
-    let node: Node =
-      reference.type === "blob" ? { type: "file", digest, executable: false } : { type: "directory", digest };
-    const path = reference.type === "tree" ? reference.path : [];
-    for (const [depth, name] of path.entries()) {
-      const parent = `${treeRef(reference)}${["", ...path.slice(0, depth)].join("/")}`;
-      if (node.type !== "directory")
-        throw new EdgecasError("not_found", `${parent} is a ${node.type}, not a folder`);
-      if (listed?.hash !== node.digest.hash)
-        listed = { hash: node.digest.hash, entries: await listDirectory(store, node.digest) };
-      node = findEntry(listed.entries, name, parent);
-    }
-    nodes.push(node);
-  }
-  return nodes;
+    return reference.type === "blob"
+      ? { root: digest, path: [], node: { type: "file", digest, executable: false } }
+      : { root: digest, path: reference.path, node: { type: "directory", digest } };
+  });
+  for (
+    let [depth, going] = [0, walks];
+    (going = going.filter(({ path }) => path.length > depth)).length > 0;
+    depth++
+  )
+    await stepDown(store, going, depth);
+  return walks.map(({ node }) => node);
 }
 
-function findEntry(entries: readonly Entry[], name: string, parent: string): Entry {
-  const entry = entries.find((candidate) => candidate.name === name);
-  if (entry) return entry;
+/** `node` is how far it has come. */
+interface PathWalk {
+  root: Digest;
+  path: string[];
+  node: Node;
+}
+
+async function stepDown(store: Store, walks: readonly PathWalk[], depth: number): Promise<void> {
+  const placeOf = ({ root, path }: PathWalk): string => [treeRef(root), ...path.slice(0, depth)].join("/");
+  const folders = walks.map((walk) => {
+    const { node } = walk;
+    if (node.type !== "directory")
+      throw new EdgecasError("not_found", `${placeOf(walk)} is a ${node.type}, not a folder`);
+    checkDirectorySize(node.digest.size);
+    return { walk, digest: node.digest };
+  });
+  const byFolder = Map.groupBy(folders, ({ digest }) => digest.hash);
+  for await (const listing of loadMessages(
+    store,
+    distinct(folders.map(({ digest }) => digest)),
+    "the tree",
+  )) {
+    const entries = new Map(decodeDirectory(listing).map((entry) => [entry.name, entry]));
+    for (const { walk } of byFolder.get(listing.digest.hash) ?? []) {
+      const name = walk.path[depth] ?? "";
+      walk.node = entries.get(name) ?? refuseEntry([...entries.keys()], name, placeOf(walk));
+    }
+  }
+}
+
+function refuseEntry(names: readonly string[], name: string, parent: string): never {
   const fold = (text: string): string => text.normalize().toLowerCase();
-  const similar = entries.find((candidate) => fold(candidate.name) === fold(name));
-  const hint = similar ? `; it has ${quote(similar.name)}, and names must match exactly` : "";
+  const similar = names.find((candidate) => fold(candidate) === fold(name));
+  const hint = similar ? `; it has ${quote(similar)}, and names must match exactly` : "";
   throw new EdgecasError("not_found", `${parent} has no entry ${quote(name)}${hint}`);
 }

@@ -108,8 +108,7 @@ async function putInR2(store: Store, blobs: readonly EncodedBlob[]): Promise<voi
     if (batch.length === 1 && first?.codec === Codec.raw) {
       await putRaw(store, first.digest, first.bytes);
     } else {
-      const object = newObjectName("pack");
-      await store.objects.put(object, concat(encodePack(batch)));
+      const object = await store.objects.putNew("pack", concat(encodePack(batch)));
       await store.index.add(locationsInPack(object, batch.map(packEntryOf)));
     }
   }
@@ -158,8 +157,7 @@ export function wholeObject({ hash, size }: Digest, object: string): Location {
 }
 
 async function putRaw(store: Store, digest: Digest, bytes: Uint8Array): Promise<void> {
-  const object = newObjectName("raw1");
-  await store.objects.put(object, bytes);
+  const object = await store.objects.putNew("raw1", bytes);
   await store.index.add([wholeObject(digest, object)]);
 }
 

@@ -9,7 +9,7 @@ import { MiB } from "../../model/units.ts";
 import { SHARDS } from "../store/blob-index.ts";
 import { readEncoded } from "../store/extents.ts";
 import { locationsInPack, type Placed } from "../store/location.ts";
-import { isSettled, newObjectName, parseObjectName } from "../store/object-names.ts";
+import { isSettled, parseObjectName } from "../store/object-names.ts";
 import { extentsAfter, startOf } from "../store/scans.ts";
 import type { Fence } from "../store/shard-rows.ts";
 import type { Store } from "../store/store.ts";
@@ -88,9 +88,8 @@ async function rewriteSome(store: Store, sparse: string[]): Promise<string[]> {
 
 /** Bytes first, rows second, as for any write. */
 async function moveToNewPack({ objects, index }: Store, moving: [Placed, EncodedBlob][]): Promise<void> {
-  const object = newObjectName("pack");
   const blobs = moving.map(([, blob]) => blob);
-  await objects.put(object, concat(encodePack(blobs)));
+  const object = await objects.putNew("pack", concat(encodePack(blobs)));
   const moves = locationsInPack(object, blobs.map(packEntryOf)).map(
     ({ hash, extent: { offset } }, position) => ({
       hash,

@@ -68,16 +68,21 @@ export class Upkeep extends DurableObject<Env> {
     );
   }
 
-  /** Says whether a write may pass the quota. It may until a collection has tried to make room for it, and failed. */
-  async makeRoom(namespace: string, quotaBytes: number, wantedBytes: number): Promise<boolean> {
+  /** A write may pass the quota until a collection has tried to make room for it, and failed. None can try during a check. */
+  async makeRoom(
+    namespace: string,
+    quotaBytes: number,
+    wantedBytes: number,
+  ): Promise<"pass" | "full" | "checking"> {
+    if (this.#running()?.kind === "fsck") return "checking";
     const lastTry = (): UpkeepJob | undefined => this.#ended().find(({ startedBy }) => startedBy === "quota");
     const failed = (job: UpkeepJob | undefined): boolean =>
       job?.kind === "gc" && (job.state === "failed" || job.report.kept.bytes + wantedBytes > quotaBytes);
-    if (failed(lastTry()) && Date.now() - (lastTry()?.endedAt ?? 0) < FULL_HOLDS_MS) return false;
+    if (failed(lastTry()) && Date.now() - (lastTry()?.endedAt ?? 0) < FULL_HOLDS_MS) return "full";
     const order = { id: crypto.randomUUID(), namespace, actor: "quota" };
     const { id } = await this.collect(order, { dryRun: false, force: false, wantedBytes });
     await this.follow(id, ROOM_WAIT_MS);
-    return !failed(lastTry());
+    return failed(lastTry()) ? "full" : "pass";
   }
 
   /** The latest first. */
