@@ -59,7 +59,7 @@ export interface EncodedAction {
   command: Blob;
 }
 
-/** Stands for the sandbox's fixed mounts and defaults. Changing those needs a new value, hence new keys. */
+/** Stands for the sandbox's fixed mounts and defaults. Adding to them keeps it; any other change needs a new value, hence new keys. */
 const LAYOUT = "1";
 
 export function encodeAction(spec: ActionSpec): EncodedAction {

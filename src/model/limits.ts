@@ -37,8 +37,15 @@ export const limits = {
   /** The listings that one request for whole trees gives, and the folders that it may name as held. */
   treeReadBytes: 8 * MiB,
   heldFolders: 4096,
+  /** An output folder in one message. A million entries with the longest names take 330 MiB. */
+  treeMessageBytes: 512 * MiB,
 
-  resultBytes: 1 * MiB,
+  /** In Base64, either fits into a request's JSON. */
+  resultBytes: 6 * MiB,
+  commandBytes: 6 * MiB,
+  /** A larger result or command is compressed. In Base64, both sizes fit into a row of 2 MB. */
+  plainRowBytes: 1 * MiB,
+  compressedRowBytes: 1400 * KiB,
   batchResults: 200,
   /** A larger result is left out of a batch, to be asked for alone. */
   batchResultBytes: 16 * KiB,
@@ -46,14 +53,15 @@ export const limits = {
   enclosedBlobBytes: 64 * KiB,
   enclosedBlobs: 100,
   enclosedBytes: 1 * MiB,
-  commandBytes: 1 * MiB,
-  /** bubblewrap takes 9,000 arguments, and a variable costs three. */
-  arguments: 4096,
+  /** Linux takes 2 MiB of arguments and variables, and each costs at least 9 bytes. */
+  arguments: 250_000,
   /** What Linux takes for one argument or variable. */
   argumentBytes: 128 * KiB - 1,
-  variables: 1024,
+  variables: 250_000,
   actionInputs: 10_000,
   actionOutputs: 5000,
+  /** A build tool names each file. About 35,000 digests fill `compressedRowBytes`. */
+  toolOutputs: 30_000,
   labels: 32,
   /** Either side of zero. */
   priority: 100,

@@ -159,7 +159,7 @@ function outputsOf(command: Command, workingDirectory: string[]): ToolOutput[] {
           ...command.outputFiles.map((path) => ({ path, type: "file" as const })),
           ...command.outputDirectories.map((path) => ({ path, type: "directory" as const })),
         ];
-  checkLimit(declared.length, limits.actionOutputs, "the number of outputs", "declare their folder instead");
+  checkLimit(declared.length, limits.toolOutputs, "the number of outputs", "declare their folder instead");
   const distinct = new Map(declared.map((output) => [output.path, output]));
   return Array.from(distinct.values(), (output) => ({
     ...output,

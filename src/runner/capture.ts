@@ -15,8 +15,7 @@ export interface Wanted {
   label: string;
   /** Its path in the result. */
   path: string;
-  /** The scratch folder as the command saw it, and the output's path there. */
-  scratch: string;
+  /** Its path in the scratch folder. */
   names: string[];
   type?: "file" | "directory" | undefined;
   /** As a build tool's outputs, it may be absent or a symlink. */
@@ -42,9 +41,15 @@ export interface Capture {
 
 const MOST_WARNINGS = 20;
 
+/** The action's scratch folder on the host, and as `seen` through its overlay. */
+export interface Scratch {
+  path: string;
+  seen: string;
+}
+
 /** `limit` is for the bytes of all outputs together. Past it, none is kept. */
 export async function capture(
-  scratch: string,
+  scratch: Scratch,
   outputs: readonly Wanted[],
   limit: number,
   signal: AbortSignal,
@@ -53,13 +58,13 @@ export async function capture(
     return await collect(scratch, outputs, limit, signal);
   } catch (error) {
     if (errnoOf(error) !== "EACCES") throw error;
-    for (const folder of new Set(outputs.map((wanted) => wanted.scratch))) await unlockTree(`${folder}/`);
+    await unlockTree(scratch.seen);
     return collect(scratch, outputs, limit, signal);
   }
 }
 
 async function collect(
-  scratch: string,
+  scratch: Scratch,
   outputs: readonly Wanted[],
   limit: number,
   signal: AbortSignal,
@@ -69,22 +74,22 @@ async function collect(
   const checkSize = (bytes: number): void => {
     if ((room -= bytes) < 0) throw new EdgecasError("limit_exceeded", "the outputs are too large");
   };
+  const admit = (path: string, stats: BigIntStats): boolean => {
+    if (stats.isFile() || stats.isDirectory() || stats.isSymbolicLink()) return true;
+    if (result.warnings.length < MOST_WARNINGS)
+      result.warnings.push(
+        `${quote(path.slice(scratch.seen.length))} is a socket or a pipe, and is left out`,
+      );
+    return false;
+  };
   for (const wanted of outputs) {
-    const admit = (path: string, stats: BigIntStats): boolean => {
-      if (stats.isFile() || stats.isDirectory() || stats.isSymbolicLink()) return true;
-      if (result.warnings.length < MOST_WARNINGS)
-        result.warnings.push(
-          `${quote(path.slice(wanted.scratch.length))} is a socket or a pipe, and is left out`,
-        );
-      return false;
-    };
     try {
       const found = await find(scratch, wanted, { signal, checkSize, admit });
       if (found) result.found.push(found);
     } catch (error) {
       if (room < 0) return { found: [], tooLarge: true, warnings: [] };
       if (!isEdgecasError(error) && errnoOf(error) !== "ENAMETOOLONG") throw error;
-      const cause = messageOf(explained(error)).replaceAll(wanted.scratch, "");
+      const cause = messageOf(explained(error)).replaceAll(scratch.seen, "");
       result.failure ??= {
         code: "output_missing",
         message: `the output ${wanted.label} cannot be stored: ${cause}`,
@@ -94,8 +99,8 @@ async function collect(
   return result;
 }
 
-async function find(scratch: string, wanted: Wanted, options: ScanOptions): Promise<Found | undefined> {
-  let path = wanted.scratch;
+async function find(scratch: Scratch, wanted: Wanted, options: ScanOptions): Promise<Found | undefined> {
+  let path = scratch.seen;
   for (const [index, name] of wanted.names.entries()) {
     path = join(path, name);
     const stats = lstatSync(path, { throwIfNoEntry: false });
@@ -108,7 +113,7 @@ async function find(scratch: string, wanted: Wanted, options: ScanOptions): Prom
   }
   const { node, sources, directories } = await scan(path, options);
   if (node.type !== "directory" || !wanted.treeMessage) return { wanted, node, sources };
-  const message = writeTreeMessage(join(scratch, `tree-${node.digest.hash}`), node.digest, directories);
+  const message = writeTreeMessage(join(scratch.path, `tree-${node.digest.hash}`), node.digest, directories);
   return { wanted, node, treeMessage: message.digest, sources: [...sources, message] };
 }
 

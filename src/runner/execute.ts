@@ -2,7 +2,7 @@
 import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import type { Transfer } from "../client/transfer.ts";
-import { fromBase64, toBase64 } from "../model/bytes.ts";
+import { fromBase64, fromText, toBase64 } from "../model/bytes.ts";
 import { decodeEnclosures, encodeEnclosures } from "../model/enclosures.ts";
 import { EdgecasError } from "../model/errors.ts";
 import type { Lease, Report, RunnerInfo } from "../model/schemas/runner.ts";
@@ -13,7 +13,7 @@ import { type LiveLog, LogFiles } from "./logs.ts";
 import { uploadOutputs } from "./outputs.ts";
 import { encodeResult } from "./result.ts";
 import { exitCodeOf, type Sandbox } from "./sandbox/sandbox.ts";
-import type { Stage } from "./stage.ts";
+import type { Stage } from "./staging/stage.ts";
 import { removeTree, type Workspace } from "./workspace.ts";
 
 /** What all actions of a runner share. */
@@ -48,7 +48,7 @@ export async function execute({ workspace, sandbox, stage }: Machine, task: Task
   const scratch = join(folder, "scratch");
   mkdirSync(scratch);
 
-  const site = { workspace, stage, scratch, transfer, staging, cleanUp };
+  const site = { workspace, stage, overlays: sandbox.overlays, scratch, transfer, staging, cleanUp };
   const layout = await layOut(site, fromBase64(lease.action), fromBase64(lease.command));
   const { spec, place } = layout;
   // The Scheduler checks this too, but it is this machine's network.
@@ -75,13 +75,14 @@ export async function execute({ workspace, sandbox, stage }: Machine, task: Task
 
   const uploadStart = Date.now();
   // What a command leaves when it is cut short is of no use, and may be what broke the limit.
-  const { found, failure, tooLarge } = await capture(
-    scratch,
+  const { found, failure, tooLarge, warnings } = await capture(
+    { path: scratch, seen: place.overlay?.view(scratch) ?? scratch },
     ending.limit ? [] : layout.outputs,
     limits.output,
     signal,
   );
   if (tooLarge) Object.assign(ending, { limit: "output", exitCode: exitCodeOf(undefined, "output") });
+  for (const warning of warnings) files.write("stderr", fromText(`edgecas: warning: ${warning}\n`));
   const logs = files.sources();
   const made = found.flatMap(({ sources }) => sources);
   const blobs = await uploadOutputs(transfer, [

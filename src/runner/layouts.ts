@@ -1,11 +1,19 @@
 /** The two ways to lay an action out in the sandbox: ours, and that of the Remote Execution API. */
 import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
-import { type ActionSpec, decodeAction, inEnvironment, isToolAction, rootFsOf } from "../model/action.ts";
+import {
+  type ActionSpec,
+  decodeAction,
+  inEnvironment,
+  isToolAction,
+  type RootFs,
+  rootFsOf,
+} from "../model/action.ts";
 import type { Blob } from "../model/digest.ts";
-import { EdgecasError, quote } from "../model/errors.ts";
+import { quote } from "../model/errors.ts";
 import { blobOf } from "../model/hashing.ts";
 import { formatOutput, resultPathOf } from "../model/outputs.ts";
+import { formatReference, type Reference } from "../model/reference.ts";
 import { decodeToolAction } from "../model/tool-action.ts";
 import type { Wanted } from "./capture.ts";
 import type { Invocation } from "./sandbox/sandbox.ts";
@@ -21,6 +29,9 @@ export interface Layout {
   keys(environment: string | undefined): Blob[];
 }
 
+const MOST_PINNED_ROOTS = 1000;
+const pinnedRoots = new Map<string, RootFs>();
+
 export function layOut(site: Site, action: Uint8Array, command: Uint8Array): Promise<Layout> {
   return (isToolAction(action) ? toolLayout : ownLayout)(site, action, command);
 }
@@ -32,8 +43,7 @@ async function ownLayout(site: Site, action: Uint8Array, command: Uint8Array): P
   for (const output of spec.outputs) {
     const names = output.type === "fd" ? [`fd${output.fd}`] : output.path.split("/").slice(1);
     const type = output.type === "dir" ? "directory" : "file";
-    for (const path of resultPathOf(output))
-      outputs.push({ label: formatOutput(output), path, scratch: site.scratch, names, type });
+    for (const path of resultPathOf(output)) outputs.push({ label: formatOutput(output), path, names, type });
     if (output.type !== "fd") continue;
     const file = join(site.scratch, ...names);
     fds.set(output.fd, site.cleanUp.adopt(openSync(file, "ax"), closeSync));
@@ -54,13 +64,13 @@ async function ownLayout(site: Site, action: Uint8Array, command: Uint8Array): P
 
 async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): Promise<Layout> {
   const spec = decodeToolAction(action, command);
-  if (spec.image)
-    throw new EdgecasError("invalid_action", 'this runner takes no "container-image"; set "rootfs"');
-  const { rootfs, workingDirectory } = spec;
+  const { rootfs, image, workingDirectory } = spec;
   const folders = [workingDirectory, ...spec.outputs.map(({ names }) => names.slice(0, -1))];
   const [{ path: input, overlay, bytes }, root] = await both(
     stageOwnInput(site, spec.input, folders),
-    rootfs && site.transfer.api.resolve(rootfs).then((node) => stageRoot(site, rootFsOf(node))),
+    rootfs
+      ? pinnedRoot(site, rootfs).then((pinned) => stageRoot(site, pinned))
+      : image && stageRoot(site, image),
   );
   return {
     spec,
@@ -69,7 +79,6 @@ async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): 
     outputs: spec.outputs.map(({ path, names, type }) => ({
       label: quote(path),
       path,
-      scratch: overlay?.view(site.scratch) ?? site.scratch,
       names: ["input", ...names],
       type,
       lenient: true,
@@ -77,6 +86,15 @@ async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): 
     })),
     keys: () => [],
   };
+}
+
+/** A build names the same root in every action, and its reference is a digest, so the service is asked once. */
+async function pinnedRoot({ transfer: { api } }: Site, reference: Reference): Promise<RootFs> {
+  const key = `${api.namespace} ${formatReference(reference)}`;
+  const root = pinnedRoots.get(key) ?? rootFsOf(await api.resolve(reference));
+  if (pinnedRoots.size >= MOST_PINNED_ROOTS) pinnedRoots.clear();
+  pinnedRoots.set(key, root);
+  return root;
 }
 
 /** As `Promise.all`, but a failure waits for the other, which may still be adding to the site's clean-up. */

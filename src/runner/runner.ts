@@ -19,7 +19,7 @@ import { LiveLog } from "./logs.ts";
 import { PoolClient } from "./pool-client.ts";
 import { Sandbox } from "./sandbox/sandbox.ts";
 import { type LeaseRequest, Slots, type Turn } from "./slots.ts";
-import { Stage } from "./stage.ts";
+import { Stage } from "./staging/stage.ts";
 import { Workspace } from "./workspace.ts";
 
 export interface RunnerOptions extends Omit<ClientOptions, "namespace"> {
@@ -68,6 +68,10 @@ export class Runner {
 
   get accounting(): string | undefined {
     return this.#machine?.sandbox.accounting;
+  }
+
+  get staging(): string | undefined {
+    return this.#machine?.sandbox.staging;
   }
 
   /** Proves the sandbox, joins the pool and starts to work. Without a sandbox it tells the pool why, and throws. */

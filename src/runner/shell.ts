@@ -13,7 +13,7 @@ import { capture } from "./capture.ts";
 import { commandOf, limitsOf } from "./defaults.ts";
 import { layOut } from "./layouts.ts";
 import { type Invocation, Sandbox } from "./sandbox/sandbox.ts";
-import { Stage } from "./stage.ts";
+import { Stage } from "./staging/stage.ts";
 import { Workspace } from "./workspace.ts";
 
 export interface ShellOptions extends Pick<Invocation, "onLog" | "network"> {
@@ -52,6 +52,7 @@ export async function openShell(transfer: Transfer, options: ShellOptions): Prom
   const site = {
     workspace,
     stage: new Stage(workspace, Infinity),
+    overlays: sandbox.overlays,
     scratch,
     transfer,
     staging: transfer,
@@ -88,8 +89,13 @@ export async function openShell(transfer: Transfer, options: ShellOptions): Prom
     signal,
   });
 
-  const wanted = { label: "/output", path: "output", scratch, names: ["output"] };
-  const { found, failure, warnings } = await capture(scratch, [wanted], bounds.output, signal);
+  const wanted = { label: "/output", path: "output", names: ["output"] };
+  const { found, failure, warnings } = await capture(
+    { path: scratch, seen: scratch },
+    [wanted],
+    bounds.output,
+    signal,
+  );
   warnings.forEach(options.warn);
   const [output] = found;
   if (output?.node.type !== "directory")

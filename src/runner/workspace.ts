@@ -7,7 +7,6 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { abandonedScratch, makeScratch } from "../client/scratch.ts";
 import { pacer } from "../client/transfer.ts";
-import type { Overlays } from "./sandbox/overlays.ts";
 
 const PREFIX = "edgecas-runner-";
 const NOBODY = 65534;
@@ -22,8 +21,6 @@ export class Workspace {
    */
   readonly user: { uid: number; gid: number } | undefined =
     process.getuid?.() === 0 ? { uid: NOBODY, gid: NOBODY } : undefined;
-  /** Set by the sandbox, once it has found that they work in this folder. */
-  overlays: Overlays | undefined;
   #folders = 0;
 
   /** The default is on disk, unlike many a /tmp, and outside a home folder that nobody could enter. */

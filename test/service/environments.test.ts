@@ -1,9 +1,8 @@
-import { execFileSync } from "node:child_process";
-import { readdirSync, readFileSync } from "node:fs";
+import { readdirSync } from "node:fs";
 import { join } from "node:path";
 import { gzipSync, zstdCompressSync } from "node:zlib";
 import { beforeAll, describe, expect, it } from "vitest";
-import { shellRoot, symlink, tar } from "../support/archives.ts";
+import { programRoot, shellRoot, symlink, tar } from "../support/archives.ts";
 import { relayTo } from "../support/relay.ts";
 import { folder, sharedService, shell } from "../support/service.ts";
 
@@ -46,10 +45,7 @@ it("takes a tree or an archive from inside another action's output as the root",
 });
 
 describe("a root file system gets what a container engine adds", () => {
-  const libraries = (program) => execFileSync("ldd", [program], { encoding: "utf8" }).match(/\/\S+/g);
-  const tools = ["/usr/bin/whoami", "/usr/bin/getent", "/usr/bin/cat"]
-    .flatMap((program) => [program, ...libraries(program)])
-    .map((path) => ({ path: path.slice(1), body: readFileSync(path), mode: 0o755 }));
+  const tools = programRoot("/usr/bin/whoami", "/usr/bin/getent", "/usr/bin/cat");
   const onRoot = async (script, ...entries) =>
     (await shell(sdk, script, { rootfs: await store(rootWith(...tools, ...entries)) })).out;
   const ORDINARY =

@@ -1,14 +1,14 @@
-import { createServer } from "node:http";
 import { join } from "node:path";
 import { gzipSync, zstdCompressSync } from "node:zlib";
-import { expect, it } from "vitest";
+import { describe, expect, it } from "vitest";
 import { parseImageName } from "../../src/client/images/registry.ts";
 import { shellRoot, symlink, tar } from "../support/archives.ts";
 import { sha256 } from "../support/data.ts";
-import { listen } from "../support/relay.ts";
+import { reapi, refusal, startProxy } from "../support/reapi.ts";
+import { blobs, describeBlob, SIGNED_IN, startRegistry } from "../support/registry.ts";
 import { folder, sharedService, shell } from "../support/service.ts";
 
-const service = sharedService();
+const service = sharedService({ vars: { NO_RUNNER_SECONDS: 1 } });
 
 const files = (...paths) => paths.map((path) => ({ path }));
 const layers = [
@@ -37,12 +37,6 @@ const config = JSON.stringify({
   },
 });
 
-const blobs = {};
-function describeBlob(content, rest = {}) {
-  const bytes = Buffer.from(content.constructor === Object ? JSON.stringify(content) : content);
-  blobs[sha256(bytes)] = bytes;
-  return { digest: `sha256:${sha256(bytes)}`, size: bytes.length, ...rest };
-}
 const compressed = [gzipSync(layers[0]), gzipSync(layers[1]), zstdCompressSync(layers[2])];
 const manifests = [
   describeBlob(
@@ -54,49 +48,16 @@ const manifests = [
     { platform: { os: "linux", architecture: "amd64" } },
   ),
 ];
+const index = describeBlob({ manifests });
 const named = (name) =>
   describeBlob({ manifests }, { annotations: { "org.opencontainers.image.ref.name": name } });
-const layout = (index = [named("v1")]) => ({
-  "index.json": JSON.stringify({ manifests: index }),
+const layout = (images = [named("v1")]) => ({
+  "index.json": JSON.stringify({ manifests: images }),
   ...Object.fromEntries(Object.entries(blobs).map(([hash, bytes]) => [`blobs/sha256/${hash}`, bytes])),
 });
 const archiveOf = (entries) => join(folder({ "image.tar": tar(entries) }), "image.tar");
 const asEntries = (contents) => Object.entries(contents).map(([path, body]) => ({ path, body }));
 
-/** A registry with token sign-in that redirects blobs to another origin, as the public ones do. */
-async function startRegistry({ corrupt = false } = {}) {
-  const leaked = [];
-  const cdn = await listen(
-    createServer(({ url, headers }, response) => {
-      if (headers.authorization) leaked.push(headers.authorization);
-      response.end(corrupt ? Buffer.alloc(blobs[url.slice(1)].length) : blobs[url.slice(1)]);
-    }),
-  );
-  const port = await listen(
-    createServer(({ url, headers }, response) => {
-      const [, kind, version] = /^\/v2\/team\/app\/(\w+)\/(?:sha256:)?(\w+)$/.exec(url) ?? [];
-      if (url === "/token?scope=repository%3Ateam%2Fapp%3Apull&service=test") {
-        response
-          .writeHead(headers.authorization === `Basic ${btoa("me:secret")}` ? 200 : 401)
-          .end('{"token": "granted"}');
-      } else if (headers.authorization !== "Bearer granted") {
-        response
-          .writeHead(401, {
-            "WWW-Authenticate": `Bearer realm="http://127.0.0.1:${port}/token",service="test"`,
-          })
-          .end();
-      } else if (kind === "blobs") {
-        response.writeHead(307, { Location: `http://127.0.0.1:${cdn}/${version}` }).end();
-      } else {
-        const body = version === "v1" ? JSON.stringify({ manifests }) : blobs[version];
-        response.writeHead(body ? 200 : 404).end(body);
-      }
-    }),
-  );
-  return { name: `127.0.0.1:${port}/team/app`, leaked };
-}
-
-const SIGNED_IN = { env: { EDGECAS_REGISTRY_USER: "me", EDGECAS_REGISTRY_PASSWORD: "secret" } };
 const importing = (args, options = {}) => service.cli(["image", "import", ...args], options);
 
 it("flattens layers with their whiteouts, and runs the image's entry point in its environment", async () => {
@@ -138,7 +99,7 @@ it("gives one tree for one image, from a layout, its archive, a docker save file
       ]),
     },
   ];
-  const { name, leaked } = await startRegistry();
+  const { name, leaked } = await startRegistry(index);
   const sources = [
     folder(layout()),
     archiveOf(asEntries(layout())),
@@ -177,7 +138,7 @@ it("chooses by platform and by tag", async () => {
 });
 
 it("names what is wrong with a source", async () => {
-  const [sound, corrupt] = [await startRegistry(), await startRegistry({ corrupt: true })];
+  const [sound, corrupt] = [await startRegistry(index), await startRegistry(index, { corrupt: true })];
   for (const [source, options, message] of [
     [
       folder({ ...layout(), [`blobs/sha256/${sha256(compressed[2])}`]: "altered" }),
@@ -196,6 +157,81 @@ it("names what is wrong with a source", async () => {
       stderr: expect.stringMatching(message),
     });
   }
+});
+
+describe("the platform property container-image", () => {
+  const proxyFor = (namespace, args = []) =>
+    startProxy(service, { args, env: { ...SIGNED_IN.env, EDGECAS_NAMESPACE: namespace } });
+  const run = async (proxy, image, script = "echo $GREETING /app/*", platform = {}) =>
+    proxy.execute(await proxy.action(script, {}, { platform: { "container-image": image, ...platform } }));
+  const SEEN = "hello /app/added /app/kept /app/replaced\n";
+
+  it("is pulled once, and then serves any proxy with the registry stopped", async () => {
+    const registry = await startRegistry(index);
+    const image = `docker://${registry.name}@${index.digest}`;
+    const first = await proxyFor("pulled");
+    const results = await Promise.all(
+      ["", " ", "  "].map((salt) => run(first, image, `echo $GREETING /app/*${salt}`, { Pool: "linux_x64" })),
+    );
+    expect(results.map(({ out }) => out)).toEqual([SEEN, SEEN, SEEN]);
+    expect(registry.served.toSorted()).toEqual([...new Set(registry.served)].sort());
+    await registry.stop();
+    expect(await run(await proxyFor("pulled"), image)).toMatchObject({ out: SEEN, cachedResult: false });
+  });
+
+  it("is pulled again once the service has lost a layer, and only that layer", async () => {
+    const registry = await startRegistry(index);
+    const image = `docker://${registry.name}@${index.digest}`;
+    expect((await service.cli(["image", "pull", `${registry.name}:v1`], SIGNED_IN)).stdout).toBe(
+      `${image}\n`,
+    );
+    await service.fetch(`blobs/${sha256(compressed[2])}?force=true`, { method: "DELETE" });
+    registry.served.length = 0;
+    expect((await run(await proxyFor("default"), image)).out).toBe(SEEN);
+    expect(registry.served).toEqual([index.digest, manifests[1].digest, `sha256:${sha256(compressed[2])}`]);
+  });
+
+  it("stands for its digest's files, whatever a registry sends or an action calls it", async () => {
+    const [lying, sound] = [await startRegistry(index, { corrupt: true }), await startRegistry(index)];
+    const proxy = await proxyFor("guarded");
+    expect(await refusal(run(proxy, `docker://${lying.name}@${index.digest}`))).toMatch(
+      /^InvalidArgument: .*cannot be pulled: what the registry sent has the SHA-256/,
+    );
+    expect((await run(proxy, `docker://${sound.name}@${index.digest}`)).out).toBe(SEEN);
+    expect((await run(proxy, `docker://${lying.name}@${index.digest}`)).out).toBe(SEEN);
+  });
+
+  it("is refused with a moving tag, and the refusal has the pinned form", async () => {
+    const registry = await startRegistry(index);
+    const proxy = await proxyFor("default");
+    expect(await refusal(run(proxy, `docker://${registry.name}:v1`))).toMatch(
+      new RegExp(`^InvalidArgument: .*a tag can move.*write docker://${registry.name}@${index.digest}$`),
+    );
+    expect(await refusal(run(proxy, `docker://${registry.name}:v9`))).toContain(
+      `${registry.name}@sha256:<hex>`,
+    );
+  });
+
+  it("goes by Arch in an index, and waits for a runner of the image's architecture", async () => {
+    const registry = await startRegistry(index);
+    const proxy = await proxyFor("default");
+    const image = `docker://${registry.name}@${index.digest}`;
+    expect(await refusal(run(proxy, image, "true", { Arch: "s390x" }))).toMatch(/only for linux\/arm64/);
+    const foreign = describeBlob({ config: describeBlob({ architecture: "s390x" }), layers: [] });
+    expect((await run(proxy, `docker://${registry.name}@${foreign.digest}`)).status.message).toMatch(
+      /not s390x/,
+    );
+  });
+
+  it("makes a shared proxy pull nothing from its own machine", async () => {
+    const registry = await startRegistry(index);
+    const proxy = await proxyFor("shared", ["--caller-tokens"]);
+    const signedIn = reapi(proxy.http, {}, service.token);
+    expect(await refusal(run(signedIn, `docker://${registry.name}@${index.digest}`))).toMatch(
+      /edgecas image pull/,
+    );
+    expect(registry.served).toEqual([]);
+  });
 });
 
 it.each([

@@ -125,6 +125,25 @@ describe("an action", () => {
     ).toMatchObject({ exitCode: 0, out: "a\nc\n", err: "b\n" });
   });
 
+  it("gets as many arguments and variables as Linux takes, each as it was given", async () => {
+    const odd = ["", "it's", "a\nb", "$HOME `x` \\", "--", "ü"];
+    const words = [...odd, ...Array.from({ length: 100_000 }, (_, i) => `${i}`)];
+    const env = {
+      "odd.name": odd.join(),
+      ...Object.fromEntries(words.slice(-5000).map((word) => [`V${word}`, word])),
+    };
+    const printed = async (command) =>
+      (await textOf(sdk, (await sdk.run({ command, env })).stdout)).split("\0").slice(0, -1);
+    expect(await printed(["printf", "%s\\0", ...words])).toEqual(words);
+    const variables = (await printed(["env", "-0"])).filter((pair) => !/^(HOME|PATH|PWD)=/.test(pair));
+    expect(variables.sort()).toEqual(
+      Object.entries(env)
+        .map((pair) => pair.join("="))
+        .sort(),
+    );
+    expect(await sdk.run({ command: ["no-such-program", ...words] })).toMatchObject({ exitCode: 127 });
+  });
+
   it.each([
     [["no-such-program"], 127],
     [["/input"], 126],
@@ -164,6 +183,15 @@ describe("outputs", () => {
       "b\n",
       "b\n",
     ]);
+  });
+
+  it("come back without a pipe that lies among them, with a warning", async () => {
+    const result = await shell(sdk, "cd /output; echo x > file; mkfifo pipe");
+    expect([result.state, result.err]).toEqual([
+      "finished",
+      expect.stringMatching(/warning: "\/output\/pipe" is a socket or a pipe/),
+    ]);
+    expect(await sdk.list(result.output)).toMatchObject([{ path: "file" }]);
   });
 
   it("may be large", async () => {

@@ -20,9 +20,11 @@ export function tar(entries) {
 }
 
 /** The entries of a root file system that has this machine's /bin/sh and nothing else. */
-export function shellRoot() {
-  const libraries = execFileSync("ldd", ["/bin/sh"], { encoding: "utf8" }).match(/\/\S+/g);
-  return ["/bin/sh", ...new Set(libraries)].map((path) => ({
+export const shellRoot = () => programRoot("/bin/sh");
+
+export function programRoot(...programs) {
+  const libraries = execFileSync("ldd", programs, { encoding: "utf8" }).match(/\/\S+(?= \()/g);
+  return [...programs, ...new Set(libraries)].map((path) => ({
     path: path.slice(1),
     body: readFileSync(path),
     mode: 0o755,

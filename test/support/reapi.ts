@@ -27,8 +27,12 @@ export async function inputOf(service, root) {
   return { inputRootDigest: { hash: ref.slice(5), sizeBytes: BigInt(size) } };
 }
 
-export function reapi(baseUrl, nodeOptions = {}) {
-  const transport = createGrpcTransport({ baseUrl, nodeOptions });
+export function reapi(baseUrl, nodeOptions = {}, token = undefined) {
+  const signIn = (next) => (request) => (
+    request.header.set("Authorization", `Bearer ${token}`),
+    next(request)
+  );
+  const transport = createGrpcTransport({ baseUrl, nodeOptions, interceptors: token ? [signIn] : [] });
   const [capabilities, cas, bytes, cache, execution, operations, assets] = [
     api.Capabilities,
     api.ContentAddressableStorage,

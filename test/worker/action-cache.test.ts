@@ -45,7 +45,7 @@ it("refuses a result that is malformed or whose blobs are missing", async () => 
     /"out" has no digest/,
   );
   await expectProblem(
-    api.send("PUT", KEY, { stdoutRaw: noise(MiB).toString("base64") }),
+    api.send("PUT", KEY, { stdoutRaw: noise(2 * MiB).toString("base64") }),
     413,
     "limit_exceeded",
   );

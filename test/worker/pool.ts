@@ -32,6 +32,7 @@ export function pool() {
       caller.send("POST", `${base}/leases/${lease.id}/${verb}`, { runner: info.id, logs: [], ...body });
     return {
       id: info.id,
+      info,
       join: () => caller.json("POST", `${base}/join`, { runner: info }),
       leave: () => caller.json("POST", `${base}/leave`, { runner: info.id }),
       send,

@@ -69,10 +69,10 @@ export function register(program: Command): void {
         }
       });
       await instance.start();
-      const { id, slots, accounting } = instance;
-      if (wantsJson(command)) printJson({ id, pool: options.pool, slots, accounting });
+      const { id, slots, accounting, staging = "" } = instance;
+      if (wantsJson(command)) printJson({ id, pool: options.pool, slots, accounting, staging });
       note(
-        `${id} has joined the pool "${options.pool}" with ${count(slots, "slot")}; limits are ${accounting === "cgroup" ? "enforced by cgroups" : "sampled, as it has no cgroups"}`,
+        `${id} has joined the pool "${options.pool}" with ${count(slots, "slot")}; limits are ${accounting === "cgroup" ? "enforced by cgroups" : "sampled, as it has no cgroups"}; ${staging}`,
       );
       await instance.done;
     });

@@ -93,7 +93,8 @@ const entryRecord = z.strictObject({
   type: z.literal("entry"),
   key: text.min(1).max(2 * limits.urlLength),
   scope: text.max(2 * limits.keyBytes),
-  result: z.base64(),
+  /** As its row has it: Base64, or compressed. */
+  result: z.union([z.base64(), z.string().regex(/^zstd1:\d{1,9}:[A-Za-z0-9+/]+={0,2}$/)]),
   writerKind: z.enum(["runner", "client"]),
   writer: actor,
   at: time,

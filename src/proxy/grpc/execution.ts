@@ -7,6 +7,7 @@ import { type Digest, missingBlobs } from "../../model/digest.ts";
 import { EdgecasError, isEdgecasError, quote } from "../../model/errors.ts";
 import { type Execution as View, hasEnded } from "../../model/execution.ts";
 import { succeeded } from "../../model/graph.ts";
+import { consoleLink, shellArguments } from "../../model/links.ts";
 import { toDigestMessage } from "../../model/reapi.ts";
 import type { Backend } from "../backend.ts";
 import { backendOf, digestIn, type Front, type Recorder, recorderOf } from "./call.ts";
@@ -38,7 +39,7 @@ export function execution(front: Front): ServiceImpl<typeof Execution> {
     async *execute(request, context) {
       const [backend, action] = [backendOf(front, request, context), digestIn(request.actionDigest)];
       const record = recorderOf(front, backend, action, context);
-      const view = await submit(backend, action, request);
+      const view = await front.images.supplying(backend, () => submit(backend, action, request));
       yield* follow(
         front,
         { backend, action, id: view.id ?? "cached", inlining: request },
@@ -144,10 +145,8 @@ async function operationOf(subject: Subject, view: View): Promise<Operation> {
   });
 }
 
-async function responseOf(
-  { backend, inlining }: Subject,
-  { state, cached, actionResult, limit, error }: View,
-): Promise<ExecuteResponse> {
+async function responseOf({ backend, inlining }: Subject, view: View): Promise<ExecuteResponse> {
+  const { id, state, cached, actionResult, limit, error } = view;
   const result = actionResult === undefined ? undefined : backend.trustResult(fromBase64(actionResult));
   if (result && inlining) await inline(backend, result, inlining);
   const message = limit ? `the action was stopped at its limit "${limit}"` : "";
@@ -156,5 +155,15 @@ async function responseOf(
   const status = failure
     ? statusOfFailure(failure)
     : create(StatusSchema, limit === "timeout" ? { code: Code.DeadlineExceeded, message } : {});
-  return create(ExecuteResponseSchema, { result, cachedResult: cached, status, message });
+  const { namespace } = backend.api;
+  const debugging =
+    id === null || !result || succeeded(view)
+      ? ""
+      : `debug it with "edgecas ${shellArguments(namespace, id)}", or see ${consoleLink(backend.connection.settings.url, namespace, id)}`;
+  return create(ExecuteResponseSchema, {
+    result,
+    cachedResult: cached,
+    status,
+    message: [message, debugging].filter(Boolean).join("; "),
+  });
 }

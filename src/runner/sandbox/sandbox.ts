@@ -14,7 +14,7 @@ import { Cgroups } from "./cgroups.ts";
 import { needsScript, SCRIPT_PATH, scriptOf } from "./command-script.ts";
 import type { Meter, Quota, Reading } from "./meter.ts";
 import { actionMounts } from "./mounts.ts";
-import type { Overlay } from "./overlays.ts";
+import type { Overlay, Overlays } from "./overlays.ts";
 import { Pipes } from "./pipes.ts";
 import { findOverlays, probeSandbox } from "./probes.ts";
 import { type Launch, SandboxProcess } from "./process.ts";
@@ -61,8 +61,8 @@ const ISOLATION = [
 
 export class Sandbox {
   readonly system: SystemFolders;
-  /** How large inputs are staged here, in words. */
-  staging = "";
+  /** Or why there are none. */
+  #overlays: Overlays | string = "they have not been tried";
   readonly #workspace: Workspace;
   readonly #program: string;
   readonly #isolation: string[];
@@ -86,12 +86,7 @@ export class Sandbox {
         `bubblewrap cannot make a sandbox here (${messageOf(error)}); ${remedyFor(messageOf(error), workspace)}`,
       );
     }
-    const found = await findOverlays(sandbox, workspace);
-    if (typeof found !== "string") workspace.overlays = found;
-    sandbox.staging =
-      typeof found === "string"
-        ? `large inputs are copied for each action, as there are no overlays (${found})`
-        : `large inputs are mounted as ${found.kind} overlays`;
+    sandbox.#overlays = await findOverlays(sandbox, workspace);
     return sandbox;
   }
 
@@ -105,6 +100,17 @@ export class Sandbox {
     this.#isolation = help.includes("--disable-userns") ? [...ISOLATION, "--disable-userns"] : ISOLATION;
     this.#pipes = new Pipes(workspace);
     this.system = new SystemFolders(workspace, [workspace.dir, cacheDir, homedir(), process.cwd()]);
+  }
+
+  get overlays(): Overlays | undefined {
+    return typeof this.#overlays === "string" ? undefined : this.#overlays;
+  }
+
+  /** How large inputs are staged here, in words. */
+  get staging(): string {
+    return typeof this.#overlays === "string"
+      ? `large inputs are copied for each action, as there are no overlays (${this.#overlays})`
+      : `large inputs are mounted as ${this.#overlays.kind} overlays`;
   }
 
   get accounting(): Meter["accounting"] {

@@ -10,15 +10,13 @@ import {
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { treeRef } from "../../model/reference.ts";
+import { type Extent, stagingCost } from "../../model/staging-cost.ts";
 import { sameNode } from "../../model/tree-diff.ts";
 import type { Tree } from "../../model/tree.ts";
-import { KiB } from "../../model/units.ts";
 
-export interface Outline extends DirectoryNode {
+/** Its extent is that of all that lies below it. */
+export interface Outline extends DirectoryNode, Readonly<Extent> {
   readonly children: ReadonlyMap<string, Item>;
-  /** Of all that lies below it. */
-  readonly entries: number;
-  readonly bytes: number;
 }
 
 export type Item = Outline | FileNode | SymlinkNode;
@@ -30,13 +28,10 @@ export interface Difference {
   removed: string[];
 }
 
-/** Writing this many bytes takes about as long as making one more file. */
-const BYTES_PER_ENTRY = 64 * KiB;
 const NO_FOLDER = outlineOf(EMPTY, new Map());
 
-/** The cost of writing it to disk, in small files. */
-export function weightOf(item: Item): number {
-  return 1 + entriesIn(item) + bytesIn(item) / BYTES_PER_ENTRY;
+export function costOf(item: Item): number {
+  return stagingCost({ entries: entriesIn(item), bytes: bytesIn(item) });
 }
 
 /** `tree` need not list the folders that `known` gives. */
@@ -93,7 +88,7 @@ export function foldersOf(folder: Outline, found = new Map<Hash, Outline>()): Ma
 }
 
 export interface DifferenceOptions {
-  /** The walk gives up once it has found more to write and remove than this weight. */
+  /** The walk gives up once it has found more to write and remove than this cost. */
   most?: number;
   /** Sees each folder that `before` lacks, and answers true if it provides that folder by other means. */
   provide?: (path: string, folder: Outline) => boolean;
@@ -104,13 +99,13 @@ export function differenceOf(
   before: Outline | undefined,
   after: Outline,
   { most = Infinity, provide }: DifferenceOptions = {},
-): (Difference & { weight: number }) | undefined {
-  const found: Difference & { weight: number } = { written: [], removed: [], weight: 0 };
+): (Difference & { cost: number }) | undefined {
+  const found: Difference & { cost: number } = { written: [], removed: [], cost: 0 };
   const compare = (old: Outline | undefined, current: Outline, prefix: string): boolean => {
     for (const name of old?.children.keys() ?? []) {
       if (current.children.has(name)) continue;
       found.removed.push(prefix + name);
-      found.weight += 1 / 4;
+      found.cost += 1 / 4;
     }
     for (const [name, item] of current.children) {
       const [path, was] = [prefix + name, old?.children.get(name)];
@@ -118,11 +113,11 @@ export function differenceOf(
       const wasFolder = was?.type === "directory" ? was : undefined;
       if (item.type === "directory" && !wasFolder && provide?.(path, item)) continue;
       found.written.push([path, item]);
-      found.weight += item.type === "directory" ? 1 : weightOf(item);
-      if (found.weight > most) return false;
+      found.cost += item.type === "directory" ? 1 : costOf(item);
+      if (found.cost > most) return false;
       if (item.type === "directory" && !compare(wasFolder, item, `${path}/`)) return false;
     }
-    return found.weight <= most;
+    return found.cost <= most;
   };
   return before?.digest.hash === after.digest.hash || compare(before, after, "") ? found : undefined;
 }

@@ -9,13 +9,12 @@
  * | Subtrees | Each large folder that the base lacks, staged once and moved to where it goes |
  * | Own      | The remaining files, and a whiteout for each thing that only the base has    |
  */
-import { type Difference, differenceOf, type Outline, weightOf } from "./outline.ts";
+import { isLarge, LARGE_COST } from "../../model/staging-cost.ts";
+import { type Difference, differenceOf, type Outline, costOf } from "./outline.ts";
 
-/** Below this weight, writing a folder anew takes little longer than mounting it. */
-const LARGE = 256;
 /** The kernel takes one page of mount options, and looks through every layer for a name that is absent. */
 const MOST_SUBTREES = 100;
-/** An input that would cost this share of its weight becomes a base itself. */
+/** An input that would cost this share of a whole copy becomes a base itself. */
 const NEW_BASE_SHARE = 3 / 4;
 
 export interface Plan {
@@ -35,7 +34,7 @@ export interface Stock {
 }
 
 interface Candidate extends Plan {
-  /** The weight of all that has to be written now. */
+  /** Of all that has to be written now. */
   cost: number;
   /** Of that, the action's own files, and the subtrees that no action has had before. */
   ownCost: number;
@@ -48,21 +47,17 @@ interface Candidate extends Plan {
  */
 const paid = new WeakMap<Outline, number>();
 
-export function isLarge(folder: Outline): boolean {
-  return weightOf(folder) >= LARGE;
-}
-
 export function planInput(input: Outline, stock: Stock): Plan {
   let best: Candidate | undefined;
   for (const base of [...stock.bases, undefined]) {
-    const candidate = planOn(base, input, stock, best?.cost ?? weightOf(input));
+    const candidate = planOn(base, input, stock, best?.cost ?? costOf(input));
     if (candidate && candidate.cost < (best?.cost ?? Infinity)) best = candidate;
   }
   const lowest = best?.base ?? best?.subtrees[0]?.[1];
   if (best && lowest) {
-    const before = best.ownCost < LARGE ? 0 : (paid.get(lowest) ?? 0);
-    const fits = before + best.ownCost + best.unseenCost < NEW_BASE_SHARE * weightOf(input);
-    if (best.ownCost >= LARGE) paid.set(lowest, fits ? before + best.ownCost : 0);
+    const before = best.ownCost < LARGE_COST ? 0 : (paid.get(lowest) ?? 0);
+    const fits = before + best.ownCost + best.unseenCost < NEW_BASE_SHARE * costOf(input);
+    if (best.ownCost >= LARGE_COST) paid.set(lowest, fits ? before + best.ownCost : 0);
     if (fits) return best;
   }
   return { base: input, subtrees: [], own: { written: [], removed: [] } };
@@ -87,16 +82,16 @@ function planOn(
     (stock.hasSeen(folder) || !leadsToSeen(folder)) &&
     subtrees.push([path, folder]) > 0;
   const own = differenceOf(base, input, { most, provide });
-  const weightLacking = (has: (folder: Outline) => boolean): number =>
-    subtrees.reduce((sum, [, folder]) => sum + (has(folder) ? 0 : weightOf(folder)), 0);
+  const costLacking = (has: (folder: Outline) => boolean): number =>
+    subtrees.reduce((sum, [, folder]) => sum + (has(folder) ? 0 : costOf(folder)), 0);
   return (
     own && {
       base,
       subtrees,
       own,
-      cost: own.weight + weightLacking((folder) => stock.hasSubtree(folder)),
-      ownCost: own.weight,
-      unseenCost: weightLacking((folder) => stock.hasSeen(folder)),
+      cost: own.cost + costLacking((folder) => stock.hasSubtree(folder)),
+      ownCost: own.cost,
+      unseenCost: costLacking((folder) => stock.hasSeen(folder)),
     }
   );
 }

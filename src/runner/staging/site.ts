@@ -5,12 +5,14 @@ import type { Transfer } from "../../client/transfer.ts";
 import type { RootFs } from "../../model/action.ts";
 import type { Digest } from "../../model/digest.ts";
 import type { Node } from "../../model/directory.ts";
-import type { Overlay } from "../sandbox/overlays.ts";
+import type { PinnedImage } from "../../model/oci.ts";
+import { isLarge } from "../../model/staging-cost.ts";
+import type { Overlay, Overlays } from "../sandbox/overlays.ts";
 import type { StagedRoot } from "../sandbox/staged-root.ts";
-import type { Hold, Stage } from "../stage.ts";
 import type { Workspace } from "../workspace.ts";
 import { entriesOf, type Outline, withFolders } from "./outline.ts";
-import { isLarge, planInput } from "./plan.ts";
+import { planInput } from "./plan.ts";
+import type { Hold, Stage } from "./stage.ts";
 import { writeEntries } from "./write.ts";
 
 const BLOCK_BYTES = 4096;
@@ -18,6 +20,7 @@ const BLOCK_BYTES = 4096;
 export interface Site {
   workspace: Workspace;
   stage: Stage;
+  overlays: Overlays | undefined;
   /** The action's own empty folder. */
   scratch: string;
   /** Ends with the lease. */
@@ -36,8 +39,13 @@ export interface StagedInput {
   bytes: number;
 }
 
-export async function stageRoot(site: Site, root: RootFs): Promise<StagedRoot> {
-  const content = root.type === "tree" ? await site.stage.outline(site.transfer, root.digest) : root;
+export async function stageRoot(site: Site, root: RootFs | PinnedImage): Promise<StagedRoot> {
+  const content =
+    root.type === "image"
+      ? root
+      : root.type === "tree"
+        ? await site.stage.outline(site.transfer, root.digest)
+        : { ...root, type: root.type };
   return keep(site, site.stage.holdRoot(site.staging, content));
 }
 
@@ -64,8 +72,8 @@ export async function stageOwnInput(
 
 /** Nothing if the input is small, or this machine has no overlays. */
 async function overlaid(site: Site, input: Outline): Promise<StagedInput | undefined> {
-  const { workspace, stage, staging } = site;
-  if (!workspace.overlays || !isLarge(input)) return undefined;
+  const { stage, overlays, staging } = site;
+  if (!overlays || !isLarge(input)) return undefined;
   const { base, subtrees, own } = planInput(input, stage.stock(staging.api.namespace));
   // The base is held first, so that staging the others cannot take it apart.
   const lowest = base && keep(site, stage.holdTree(staging, base));
@@ -77,7 +85,6 @@ async function overlaid(site: Site, input: Outline): Promise<StagedInput | undef
     if (base === input || site.transfer.api.signal?.aborted) throw below.reason;
     return overlaid(site, input);
   }
-  const { overlays } = workspace;
   const upper = await writeOwn(site, own.written, (root) => {
     for (const path of own.removed) overlays.whiteOut(join(root, path));
   });

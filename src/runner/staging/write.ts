@@ -1,9 +1,8 @@
 /** Writing staged files, with the owner and the time that every runner gives them. They share no inode with the disk cache. */
-import { linkSync, lstatSync, mkdirSync, rmSync, symlinkSync } from "node:fs";
+import { lstatSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import type { UnpackedFolder } from "../../client/archive.ts";
 import { checkOut } from "../../client/checkout.ts";
-import { pacer, type Transfer } from "../../client/transfer.ts";
+import type { Transfer } from "../../client/transfer.ts";
 import type { Node } from "../../model/directory.ts";
 import type { Workspace } from "../workspace.ts";
 import type { Difference } from "./outline.ts";
@@ -40,27 +39,4 @@ export async function rewrite(
   const added = written.filter(([path]) => !kept.has(path));
   await writeEntries(workspace, transfer, root, added);
   await workspace.settle(root, kept);
-}
-
-/** Gives what the files of unpacked archives take. */
-export async function writeUnpacked(
-  workspace: Workspace,
-  { api }: Transfer,
-  root: string,
-  unpacked: UnpackedFolder,
-): Promise<{ entries: number; bytes: number }> {
-  const { unpackedEntries } = await import("../../client/archive.ts");
-  const pace = pacer(api.signal);
-  const names = ["."];
-  let bytes = 0;
-  for (const [name, node] of unpackedEntries(unpacked)) {
-    if (node instanceof Map) mkdirSync(join(root, name));
-    else if (node.type === "symlink") symlinkSync(node.target, join(root, name));
-    else linkSync(node.path, join(root, name));
-    if (!(node instanceof Map) && node.type === "file") bytes += node.digest.size;
-    names.push(name);
-    await pace();
-  }
-  await workspace.settle(root, names);
-  return { entries: names.length, bytes };
 }

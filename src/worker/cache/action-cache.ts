@@ -11,6 +11,7 @@ import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { type ActionResult, ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
 import { withDatabase } from "../platform/database.ts";
+import { COMPRESSED, fromRow, toRow } from "../platform/long-values.ts";
 import type { Checked } from "../store/location.ts";
 import { noteEpoch, stillHolds } from "../store/namespaces.ts";
 import type { Store } from "../store/store.ts";
@@ -63,19 +64,21 @@ export async function getEntry(store: Store, key: string): Promise<CacheEntry | 
 export async function getEntries(
   store: Store,
   keys: readonly string[],
-  {
-    mostBytes = limits.resultBytes,
-    replica = false,
-  }: { mostBytes?: number | undefined; replica?: boolean } = {},
+  { mostBytes, replica = false }: { mostBytes?: number | undefined; replica?: boolean } = {},
 ): Promise<{ entries: Map<string, CacheEntry | "large">; mayLag: boolean }> {
   const read = (db: D1Database | D1DatabaseSession): Promise<D1Result<Row | { key: string; result: null }>> =>
     db
       .prepare(
-        `SELECT entries.key, scope, iif(length(result) <= ?3, result, NULL) AS result, writer_kind, writer, written_at, checked_at, checked_epoch, ${EPOCH}
+        `SELECT entries.key, scope, iif(?3 IS NULL OR (length(result) <= ?3 AND result NOT GLOB '${COMPRESSED}*'), result, NULL) AS result, writer_kind, writer, written_at, checked_at, checked_epoch, ${EPOCH}
          FROM json_each(?2) AS asked CROSS JOIN cache_entries AS entries
          ON namespace = ?1 AND entries.key = asked.value AND scope IN ('', ?4) ORDER BY scope DESC`,
       )
-      .bind(store.namespace, JSON.stringify(keys), 4 * Math.ceil(mostBytes / 3), store.scope)
+      .bind(
+        store.namespace,
+        JSON.stringify(keys),
+        mostBytes === undefined ? null : 4 * Math.ceil(mostBytes / 3),
+        store.scope,
+      )
       .all();
   const { results, meta } = await withDatabase(store.env.DB, (db) =>
     read(replica ? db.withSession("first-unconstrained") : db),
@@ -110,7 +113,7 @@ export async function putEntry(
 ): Promise<"created" | "replaced" | "unchanged"> {
   const bytes = toBinary(ActionResultSchema, result);
   checkLimit(bytes.length, limits.resultBytes, "the size of the result", "put large outputs in blobs");
-  const encoded = toBase64(bytes);
+  const encoded = toRow(toBase64(bytes), "the result");
   const { at, epoch } = checked ?? (await checkResult(store, result));
 
   // A protected row that was found incomplete is let through by its value.
@@ -199,7 +202,7 @@ async function completeEntries(store: Store, rows: readonly Row[]): Promise<Map<
 }
 
 function entryOf(row: Row): CacheEntry {
-  const bytes = fromBase64(row.result);
+  const bytes = fromBase64(fromRow(row.result));
   return {
     result: decodeMessage(ActionResultSchema, bytes, "storage_fault"),
     bytes,

@@ -1,12 +1,14 @@
 /** Making sure that everything which results refer to is readable. Each check also renews all of it. */
 import { inParallel } from "../../model/batches.ts";
-import { type Blob, type Digest, distinct } from "../../model/digest.ts";
-import { entriesOf } from "../../model/directory.ts";
+import { type ByteStream, chain } from "../../model/bytes.ts";
+import { type Digest, distinct } from "../../model/digest.ts";
 import { isEdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
-import { type ActionResult, decodeMessage, fromDigestMessage, TreeSchema } from "../../model/reapi.ts";
+import { type ActionResult, fromDigestMessage } from "../../model/reapi.ts";
+import { readTreeMessage } from "../../model/tree-message.ts";
 import { type CheckOptions, CompletenessCheck } from "../store/completeness.ts";
 import type { Checked } from "../store/location.ts";
+import { findBlob, readBlob } from "../store/read.ts";
 import type { Store } from "../store/store.ts";
 import { loadMessages } from "../store/trees.ts";
 
@@ -93,28 +95,26 @@ async function checkTogether(
 ): Promise<Checked> {
   const check = new CompletenessCheck(store, OWNER, options);
   const messages = references.flatMap(({ treeMessages }) => treeMessages);
-  for (const { size } of messages) checkLimit(size, limits.directoryBytes, "the size of a Tree message");
+  for (const { size } of messages) checkLimit(size, limits.treeMessageBytes, "the size of a Tree message");
   // A message that has lost a chunk must be found missing before it is read.
   await check.addFiles(messages);
   if (messages.some(({ size }) => size > limits.packedBlobBytes)) await check.finish(() => storing);
 
   const inMemory = new Map(options.unstored?.map((blob) => [blob.digest.hash, blob]));
-  for (const { hash } of messages) await addTreeMessage(check, inMemory.get(hash));
-  for await (const message of loadMessages(
-    store,
-    distinct(messages).filter(({ hash }) => !inMemory.has(hash)),
-    OWNER,
-  ))
-    await addTreeMessage(check, message);
+  const addMessage = async (message: ByteStream): Promise<void> => {
+    for await (const entries of readTreeMessage(message)) await check.addFilesOf(entries);
+  };
+  const stored = { small: [] as Digest[], large: [] as Digest[] };
+  for (const digest of distinct(messages)) {
+    const held = inMemory.get(digest.hash);
+    if (held) await addMessage(chain([held.bytes]));
+    else stored[digest.size > limits.packedBlobBytes ? "large" : "small"].push(digest);
+  }
+  for await (const { bytes } of loadMessages(store, stored.small, OWNER)) await addMessage(chain([bytes]));
+  for (const { hash } of stored.large) await addMessage(readBlob(store, await findBlob(store, hash)));
   for (const { files, trees } of references) {
     await check.addFiles(files);
     for (const tree of trees) await check.addTree(tree);
   }
   return check.finish(() => storing);
-}
-
-async function addTreeMessage(check: CompletenessCheck, message: Blob | undefined): Promise<void> {
-  if (!message) return;
-  const { root, children } = decodeMessage(TreeSchema, message.bytes, "invalid_tree");
-  for (const directory of root ? [root, ...children] : children) await check.addFilesOf(entriesOf(directory));
 }

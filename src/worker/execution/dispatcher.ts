@@ -1,5 +1,6 @@
 /** Pairs queued runs with the runners that are waiting for one. */
 import type { Lease, RunnerInfo } from "../../model/schemas/runner.ts";
+import { Affinity } from "./affinity.ts";
 import { hasRoom, mismatch, type Needs } from "./matching.ts";
 import { needsOfRun, type Run, type Runs } from "./runs.ts";
 
@@ -13,6 +14,7 @@ interface Request {
 type Grant = (run: Run, request: Pick<Request, "runner" | "ahead">) => Lease;
 
 export class Dispatcher {
+  readonly affinity = new Affinity();
   readonly #runs: Runs;
   readonly #grant: Grant;
   readonly #requests = new Set<Request>();
@@ -59,13 +61,35 @@ export class Dispatcher {
 
   /** Free slots go first, and of those the latest request: its runner is the likeliest to be alive, and others can go idle. */
   dispatch(): void {
-    for (const request of [...this.#requests].reverse().sort((a, b) => Number(a.ahead) - Number(b.ahead))) {
-      if (this.#runs.lanes().size === 0) return;
-      const run = this.#choose(request.runner);
-      if (!run) continue;
-      this.#lastServed.set(run.namespace, ++this.#grants);
-      request.answer(this.#grant(run, request));
+    const waiting = [...this.#requests].reverse().sort((a, b) => Number(a.ahead) - Number(b.ahead));
+    for (const request of waiting) {
+      // A request whose run goes to a better runner gets to choose again.
+      while (this.#requests.has(request) && this.#runs.lanes().size > 0) {
+        const run = this.#choose(request.runner);
+        if (!run) break;
+        const best = this.#bestFor(run, request);
+        this.#lastServed.set(run.namespace, ++this.#grants);
+        this.affinity.granted(run, best.runner.id);
+        best.answer(this.#grant(run, best));
+      }
     }
+  }
+
+  /** Of the requests that could start `run` as soon as `first`, the one whose runner has the most of it staged. */
+  #bestFor(run: Run, first: Request): Request {
+    const needs = needsOfRun(run);
+    const savingAt = ({ runner }: Request): number => this.affinity.saving(run, runner.id);
+    const least = savingAt(first);
+    const better = [...this.#requests]
+      .filter(
+        (other) =>
+          other.ahead === first.ahead &&
+          savingAt(other) > least &&
+          mismatch(other.runner, needs) === undefined,
+      )
+      .sort((a, b) => savingAt(b) - savingAt(a));
+    const running = better.length > 0 ? this.#runs.running() : [];
+    return better.find(({ runner }) => hasRoom(runner, needsOn(runner, running), needs)) ?? first;
   }
 
   /** The namespace with the fewest running actions goes first, so priority counts only within a namespace. */

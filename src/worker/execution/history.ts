@@ -10,7 +10,7 @@ import { cursorOf, keyIn } from "../platform/paging.ts";
 import { callObject } from "../platform/faults.ts";
 import { latestGraphs } from "../store/holders.ts";
 import type { Store } from "../store/store.ts";
-import { checkInput, checkRootFs } from "./input-check.ts";
+import { checkInputs } from "./input-check.ts";
 import { callPool, executionId, poolOfExecution, poolsOf } from "./pools.ts";
 import type { NewRun } from "./runs.ts";
 import { submitToolAction } from "./submit-tool-action.ts";
@@ -59,12 +59,9 @@ export async function rerun(store: Store, id: string): Promise<Execution> {
       skipCache: true,
     });
   const { input, rootfs } = decodeAction(action, command);
-  const [blobs] = await Promise.all([
-    checkInput(store, { root: input, directories: [] }),
-    checkRootFs(store, rootfs),
-  ]);
+  const { blobs, landmarks } = await checkInputs(store, { root: input, directories: [] }, rootfs);
   const pool = poolOfExecution(id);
-  return enqueue(store, pool, { ...submission, ticket: executionId(pool), blobs }, () =>
+  return enqueue(store, pool, { ...submission, ticket: executionId(pool), blobs, landmarks }, () =>
     Promise.resolve(undefined),
   );
 }

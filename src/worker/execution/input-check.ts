@@ -2,29 +2,55 @@
 import type { RootFs } from "../../model/action.ts";
 import type { Blob } from "../../model/digest.ts";
 import { encodeEnclosures, Enclosures } from "../../model/enclosures.ts";
-import { KiB } from "../../model/units.ts";
+import type { PinnedImage } from "../../model/oci.ts";
+import { KiB, MiB } from "../../model/units.ts";
 import { CompletenessCheck } from "../store/completeness.ts";
 import type { Composition } from "../store/compose.ts";
 import type { Store } from "../store/store.ts";
 import { putBlobs } from "../store/write.ts";
+import { type Landmarks, Survey } from "./affinity.ts";
+import { checkImage } from "./image-check.ts";
 
 /** The runner may hold these already, so a lease brings no more than travels as quickly as nothing. */
 const LEASE_BYTES = 128 * KiB;
+/** What any root file system is taken to hold, since only a runner opens an archive or an image. */
+const USUAL_ROOT = { entries: 10_000, bytes: 300 * MiB };
 
-/**
- * Stores what of the input exists only in memory so far. `sent` came with the request. Gives the blobs for
- * the lease: the listings that were not known to be complete, which are the new ones, and their small files.
- */
-export async function checkInput(
+export interface CheckedInputs {
+  /** For the lease: the listings that were not known to be complete, which are the new ones, and their small files. */
+  blobs: string[];
+  landmarks: Landmarks;
+  /** What a container image is made for. */
+  arch?: string | undefined;
+}
+
+/** Stores what of the input exists only in memory so far. `sent` came with the request. */
+export async function checkInputs(
+  store: Store,
+  input: Composition,
+  root: RootFs | PinnedImage | Promise<RootFs | undefined> | undefined,
+  sent: Blob[] = [],
+): Promise<CheckedInputs> {
+  const survey = new Survey();
+  const [blobs, arch] = await Promise.all([
+    checkInput(store, input, sent, survey),
+    Promise.resolve(root).then((known) => known && checkRoot(store, known, survey)),
+  ]);
+  return { blobs, landmarks: survey.landmarks(), arch };
+}
+
+async function checkInput(
   store: Store,
   { root, directories }: Composition,
-  sent: Blob[] = [],
+  sent: Blob[],
+  survey: Survey,
 ): Promise<string[]> {
   const enclosures = new Enclosures(LEASE_BYTES);
   const check = new CompletenessCheck(store, "the action's input", {
     unstored: directories,
     sent,
     enclosures,
+    onFolder: survey.note,
   });
   await check.addTree(root);
   await check.addFiles(sent.map(({ digest }) => digest));
@@ -32,9 +58,15 @@ export async function checkInput(
   return encodeEnclosures(enclosures.blobs);
 }
 
-export async function checkRootFs(store: Store, rootfs: RootFs | undefined): Promise<void> {
-  if (!rootfs) return;
+async function checkRoot(
+  store: Store,
+  root: RootFs | PinnedImage,
+  survey: Survey,
+): Promise<string | undefined> {
+  survey.note(root.type === "image" ? root.hash : root.digest.hash, USUAL_ROOT);
+  if (root.type === "image") return checkImage(store, root);
   const check = new CompletenessCheck(store, "the root file system");
-  await (rootfs.type === "tree" ? check.addTree(rootfs.digest) : check.addFiles([rootfs.digest]));
+  await (root.type === "tree" ? check.addTree(root.digest) : check.addFiles([root.digest]));
   await check.finish();
+  return undefined;
 }

@@ -72,6 +72,10 @@ export class Roster {
       .map(({ info }) => info);
   }
 
+  knowsOneFor(namespace: string): boolean {
+    return this.#members.values().some(({ info }) => (info.namespace ?? namespace) === namespace);
+  }
+
   /** Whether a fitting runner was there so recently that it may only be restarting. */
   expects(needs: Needs): boolean {
     return this.#latestFirst().some(

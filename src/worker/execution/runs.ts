@@ -10,6 +10,7 @@ import type { Execution, ExecutionSummary } from "../../model/execution.ts";
 import { CommandSchema, decodeMessage } from "../../model/reapi.ts";
 import type { ExecutionsQuery } from "../../model/schemas/action.ts";
 import { count } from "../metrics/counters.ts";
+import { fromRow, toRow } from "../platform/long-values.ts";
 import type { Needs } from "./matching.ts";
 
 export type Run = {
@@ -54,8 +55,14 @@ export type HistoryQuery = Omit<ExecutionsQuery, "after"> & { before: { at: numb
 
 const TITLE_LENGTH = 200;
 
-export function outcomeOf({ outcome }: Run): Partial<Outcome> {
+/** Without the `ActionResult`, which may be large. */
+export function outcomeOf({ outcome }: Run): Omit<Partial<Outcome>, "actionResult"> {
   return JSON.parse(outcome ?? "{}") as Partial<Outcome>;
+}
+
+export function wholeOutcomeOf(run: Run): Partial<Outcome> {
+  const outcome: Partial<Outcome> = outcomeOf(run);
+  return outcome.actionResult ? { ...outcome, actionResult: fromRow(outcome.actionResult) } : outcome;
 }
 
 /** As users see it: a run that waits for a slot on its runner has not started. */
@@ -78,6 +85,7 @@ export class Runs {
 
   add({ needs, scope, action, cacheable, priority, payload }: NewRun): Run {
     const lane = JSON.stringify(needs);
+    const command = toRow(payload.command, "the command");
     this.#count(lane, 1);
     const run = this.#sql
       .exec<Run>(
@@ -96,7 +104,7 @@ export class Runs {
           .toWellFormed(),
       )
       .one();
-    this.#sql.exec("INSERT INTO payloads VALUES (?, ?, ?)", run.id, payload.action, payload.command);
+    this.#sql.exec("INSERT INTO payloads VALUES (?, ?, ?)", run.id, payload.action, command);
     return run;
   }
 
@@ -110,7 +118,12 @@ export class Runs {
   }
 
   end(run: Run, outcome: Outcome): void {
-    this.update(run, { state: outcome.state, ended_at: Date.now(), outcome: JSON.stringify(outcome) });
+    const actionResult = outcome.actionResult && toRow(outcome.actionResult, "the result");
+    this.update(run, {
+      state: outcome.state,
+      ended_at: Date.now(),
+      outcome: JSON.stringify({ ...outcome, actionResult }),
+    });
     const ending =
       outcome.state !== "finished" ? outcome.state : outcome.exitCode === 0 ? "succeeded" : "nonzero";
     count("executions", 1, { namespace: run.namespace, label: ending });
@@ -121,7 +134,10 @@ export class Runs {
   }
 
   payload(run: Run): Payload {
-    return this.#sql.exec<Payload>("SELECT action, command FROM payloads WHERE run = ?", run.id).one();
+    const { action, command } = this.#sql
+      .exec<Payload>("SELECT action, command FROM payloads WHERE run = ?", run.id)
+      .one();
+    return { action, command: fromRow(command) };
   }
 
   /** The `Action` message alone, in Base64. */

@@ -17,6 +17,7 @@ import type { Env } from "../env.ts";
 import { migrateObject } from "../platform/migrations.ts";
 import { settingsOf } from "../platform/settings.ts";
 import { Waiters } from "../platform/waiters.ts";
+import type { Landmarks } from "./affinity.ts";
 import { ContainerPool } from "./container-pool.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { holdingsOfAction } from "./holdings.ts";
@@ -34,6 +35,7 @@ import {
   outcomeOf,
   type Run,
   Runs,
+  wholeOutcomeOf,
   shownState,
 } from "./runs.ts";
 import { SCHEDULER_MIGRATIONS } from "./scheduler-schema.ts";
@@ -49,6 +51,7 @@ export interface Submission extends NewRun {
   ticket: string;
   /** For the lease to enclose. */
   blobs: string[];
+  landmarks?: Landmarks;
   /** A run whose result the submitter has looked for in the cache, in vain. */
   missedRun?: number;
 }
@@ -109,11 +112,16 @@ export class Scheduler extends DurableObject<Env> {
     return this.#roster.environments(needs);
   }
 
+  /** Whether a runner that would serve the namespace has joined in the last 30 days. */
+  hasHadRunners(namespace: string): boolean {
+    return this.#roster.knowsOneFor(namespace);
+  }
+
   /**
    * Queues an action or joins it to an identical one. If that one has only just succeeded, answers
    * with its number instead: the submitter should look at the cache again.
    */
-  submit({ ticket, missedRun, blobs, ...wanted }: Submission): Execution | number {
+  submit({ ticket, missedRun, blobs, landmarks = [], ...wanted }: Submission): Execution | number {
     const { action, needs, scope, cacheable, priority } = wanted;
     if (this.#runs.ticket(ticket)) return this.#view(needs.namespace, ticket);
     let run = cacheable ? this.#runs.latest(needs.namespace, scope, action) : undefined;
@@ -127,6 +135,7 @@ export class Scheduler extends DurableObject<Env> {
       this.#checkRoom(needs.namespace);
       run = this.#runs.add(wanted);
       this.#inputs.put(run.id, blobs);
+      this.#dispatcher.affinity.queued(run.id, landmarks);
     } else if (priority > run.priority) {
       this.#runs.update(run, { priority });
     }
@@ -393,6 +402,6 @@ export class Scheduler extends DurableObject<Env> {
     if (run.state === "queued") return { ...view, waiting: this.#outlook.of(needsOfRun(run)).reason };
     if (view.state === "queued")
       return { ...view, waiting: `it is staged on ${run.runner ?? ""}, whose slots are all busy` };
-    return { ...view, ...outcomeOf(run) };
+    return { ...view, ...wholeOutcomeOf(run) };
   }
 }

@@ -4,18 +4,17 @@ import { toBase64 } from "../../model/bytes.ts";
 import type { Blob, Digest, Hash } from "../../model/digest.ts";
 import { type Execution, viewOfToolResult } from "../../model/execution.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
+import { DEFAULT_POOL } from "../../model/names.ts";
 import { awaitedLater } from "../../model/promises.ts";
 import { ActionSchema, decodeMessage, fromDigestMessage } from "../../model/reapi.ts";
-import { decodeToolAction } from "../../model/tool-action.ts";
+import { decodeToolAction, type ToolAction } from "../../model/tool-action.ts";
 import { countLookUp } from "../metrics/counters.ts";
 import { resolveInputs } from "../names/links.ts";
-import type { Location } from "../store/location.ts";
-import { locateAll } from "../store/presence.ts";
-import { readMessages } from "../store/read.ts";
+import { readMessage } from "../store/read.ts";
 import type { Store } from "../store/store.ts";
-import { checkInput, checkRootFs } from "./input-check.ts";
+import { checkInputs } from "./input-check.ts";
 import { needsOf } from "./matching.ts";
-import { executionId } from "./pools.ts";
+import { callPool, executionId } from "./pools.ts";
 import { enqueue, HIT } from "./submit.ts";
 import { findResult } from "./tool-results.ts";
 
@@ -33,28 +32,42 @@ export async function submitToolAction(
     const entry = spec.cacheable && !skipCache ? await findResult(store, hash, needs) : undefined;
     return entry?.writer.kind === "runner" ? { ...HIT, ...viewOfToolResult(hash, entry.result) } : undefined;
   };
-  const checkRoot = async (): Promise<void> => {
-    const [root] = await resolveInputs(store, spec.rootfs ? [spec.rootfs] : [], "the root file system");
-    await checkRootFs(store, root && rootFsOf(root));
-  };
+  const root =
+    spec.image ??
+    resolveInputs(store, spec.rootfs ? [spec.rootfs] : [], "the root file system").then(
+      ([node]) => node && rootFsOf(node),
+    );
   // A tool submits what it has just missed in the cache, so the checks do not wait for this second look.
   const checks = awaitedLater(
-    Promise.all([checkInput(store, { root: spec.input, directories: [] }, sent), checkRoot()]),
+    Promise.all([
+      checkInputs(store, { root: spec.input, directories: [] }, root, sent),
+      poolFor(store, spec),
+    ]),
   );
   const hit = await lookUp();
   // A tool that has to execute has counted its miss already, when it asked the cache.
   if (hit) countLookUp(store, "reapi", hit.times?.runMs ?? 0);
   if (hit) return hit;
 
-  const [blobs] = await checks;
-  const payload = { action: toBase64(action), command: toBase64(command) };
-  const { pool, cacheable } = spec;
-  return enqueue(
-    store,
-    pool,
-    { ticket: executionId(pool), action: hash, payload, needs, cacheable, priority, blobs },
-    lookUp,
-  );
+  const [{ blobs, landmarks, arch }, pool] = await checks;
+  const submission = {
+    ticket: executionId(pool),
+    action: hash,
+    payload: { action: toBase64(action), command: toBase64(command) },
+    needs: { ...needs, arch: needs.arch ?? arch },
+    cacheable: spec.cacheable,
+    priority,
+    blobs,
+    landmarks,
+  };
+  return enqueue(store, pool, submission, lookUp);
+}
+
+async function poolFor({ env, namespace }: Store, { pool, poolIsOptional }: ToolAction): Promise<string> {
+  if (!poolIsOptional || pool === DEFAULT_POOL) return pool;
+  return (await callPool(env, pool, async (scheduler) => scheduler.hasHadRunners(namespace)))
+    ? pool
+    : DEFAULT_POOL;
 }
 
 export async function readStoredAction(
@@ -64,23 +77,21 @@ export async function readStoredAction(
 ): Promise<{ action: Uint8Array; command: Uint8Array }> {
   const read = async (wanted: Pick<Digest, "hash"> & Partial<Digest>, owner: string): Promise<Uint8Array> =>
     sent.find(({ digest }) => digest.hash === wanted.hash && digest.size === (wanted.size ?? digest.size))
-      ?.bytes ?? readMessage(store, wanted, owner);
+      ?.bytes ??
+    (
+      await readMessage(store, wanted, owner, (size) =>
+        checkLimit(
+          size,
+          limits.commandBytes,
+          `the size of the message that ${owner} names`,
+          "pass long lists in an input file",
+        ),
+      )
+    ).bytes;
   const action = await read({ hash }, "the request");
   const { commandDigest } = decodeMessage(ActionSchema, action, "invalid_action");
   return {
     action,
     command: await read(fromDigestMessage(commandDigest, "the command", "invalid_action"), "the action"),
   };
-}
-
-async function readMessage(store: Store, digest: Pick<Digest, "hash">, owner: string): Promise<Uint8Array> {
-  const [location] = (await locateAll(store, [digest], owner, { bytesOf: [digest] })) as [Location];
-  checkLimit(
-    location.size,
-    limits.commandBytes,
-    `the size of the message that ${owner} names`,
-    "pass long lists in an input file",
-  );
-  const [message] = (await Array.fromAsync(readMessages(store, [location]))) as [Blob];
-  return message.bytes;
 }

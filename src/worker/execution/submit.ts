@@ -11,7 +11,7 @@ import { countLookUp } from "../metrics/counters.ts";
 import type { Composition } from "../store/compose.ts";
 import { addHolder } from "../store/holders.ts";
 import type { Store } from "../store/store.ts";
-import { checkInput, checkRootFs } from "./input-check.ts";
+import { checkInputs } from "./input-check.ts";
 import { type Needs, needsOf } from "./matching.ts";
 import { callPool, executionId } from "./pools.ts";
 import type { Submission } from "./scheduler.ts";
@@ -40,7 +40,7 @@ export async function submit(
   const hit = await lookUp();
   if (spec.cacheable) countLookUp(store, "run", hit?.times?.runMs);
   if (hit) return hit;
-  const [blobs] = await Promise.all([checkInput(store, request.input), checkRootFs(store, spec.rootfs)]);
+  const { blobs, landmarks } = await checkInputs(store, request.input, spec.rootfs);
 
   const payload = { action: toBase64(action.bytes), command: toBase64(command.bytes) };
   const submission = {
@@ -51,6 +51,7 @@ export async function submit(
     cacheable: spec.cacheable,
     priority,
     blobs,
+    landmarks,
   };
   return enqueue(store, pool, submission, lookUp);
 }

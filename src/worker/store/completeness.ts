@@ -10,7 +10,7 @@ import { type Blob, type Digest, type Hash, missingBlobs } from "../../model/dig
 import type { Entry } from "../../model/directory.ts";
 import type { Enclosures } from "../../model/enclosures.ts";
 import { isEdgecasError } from "../../model/errors.ts";
-import { TreeWalk } from "../../model/tree.ts";
+import { type TreeSize, TreeWalk } from "../../model/tree.ts";
 import { GiB } from "../../model/units.ts";
 import { inBackground } from "../platform/background.ts";
 import { readDecoded } from "./extents.ts";
@@ -37,6 +37,8 @@ export interface CheckOptions {
   epoch?: number;
   /** Gets the listings that are opened, and those of their files that the shards hold. */
   enclosures?: Enclosures;
+  /** Sees each folder that is opened, or known to be complete. */
+  onFolder?: (hash: Hash, size: TreeSize) => void;
 }
 
 /** Add everything, then call `finish`. Any method may throw `missing_blobs`, `size_mismatch`, `invalid_tree` or `limit_exceeded`. */
@@ -130,14 +132,19 @@ export class CompletenessCheck {
       const unmarked: Location[] = [];
       for (const folder of await this.#lookUp(level)) {
         const { complete } = folder;
-        if (complete?.tree && (await this.#reliesOn(complete))) walk.skip(folder, complete.tree);
-        else unmarked.push(folder);
+        if (complete?.tree && (await this.#reliesOn(complete))) {
+          walk.skip(folder, complete.tree);
+          this.#options.onFolder?.(folder.hash, complete.tree);
+        } else {
+          unmarked.push(folder);
+        }
       }
       for await (const listing of readMessages(this.#store, unmarked)) await open(listing);
     }
     const sizeOf = walk.finish();
     for (const hash of opened) {
       const tree = sizeOf(hash);
+      this.#options.onFolder?.(hash, tree);
       if (!this.#inMemory.has(hash) || tree.entries >= ENTRIES_WORTH_A_MARK) this.#marks.push({ hash, tree });
     }
   }

@@ -63,6 +63,18 @@ export async function* readBlob(store: Store, location: Location, range?: ByteRa
   }
 }
 
+/** One message that `owner` refers to. `checkSize` throws if it is too large to read. */
+export async function readMessage(
+  store: Store,
+  digest: Pick<Digest, "hash"> & Partial<Digest>,
+  owner: string,
+  checkSize: (size: number) => void,
+): Promise<Blob> {
+  const [location] = (await locateAll(store, [digest], owner, { bytesOf: [digest] })) as [Location];
+  checkSize(location.size);
+  return ((await Array.fromAsync(readMessages(store, [location]))) as [Blob])[0];
+}
+
 /**
  * Whole listings, actions and commands, in any order, one in memory at a time. The caller bounds their sizes. Builds
  * come back to these, so a few that had to be read from R2 are kept in their shards.

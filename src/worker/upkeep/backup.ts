@@ -1,6 +1,6 @@
 /** A namespace's tags, their history and its cache entries as records, and back. Of two versions, the later wins. */
 import { batchesOf } from "../../model/batches.ts";
-import { fromBase64 } from "../../model/bytes.ts";
+import { fromBase64, toBase64 } from "../../model/bytes.ts";
 import { isEdgecasError, isTransient, messageOf } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
@@ -12,6 +12,7 @@ import { checkResult } from "../cache/result-check.ts";
 import { linkTo } from "../names/links.ts";
 import { publish } from "../names/publish.ts";
 import { withDatabase } from "../platform/database.ts";
+import { fromRow, toRow } from "../platform/long-values.ts";
 import { cursorOf, type Key, keyIn } from "../platform/paging.ts";
 import type { Checked } from "../store/location.ts";
 import type { Store } from "../store/store.ts";
@@ -151,8 +152,9 @@ async function importEntry(
       .first(),
   );
   if (held) return "unchanged";
-  const bytes = fromBase64(result);
+  const bytes = fromBase64(fromRow(result));
   checkLimit(bytes.length, limits.resultBytes, "the size of a result");
+  const row = toRow(toBase64(bytes), "a result");
   let checked: Checked;
   try {
     checked = await checkResult(store, decodeMessage(ActionResultSchema, bytes, "invalid_request"));
@@ -168,7 +170,7 @@ async function importEntry(
          ON CONFLICT DO UPDATE SET (written_at, writer_kind, writer, result, checked_at, checked_epoch) = (?4, ?5, ?6, ?7, ?8, ?9)
          WHERE NOT (${newer})`,
       )
-      .bind(namespace, key, scope, at, writerKind, writer, result, checked.at, checked.epoch)
+      .bind(namespace, key, scope, at, writerKind, writer, row, checked.at, checked.epoch)
       .run(),
   );
   return "entries";

@@ -6,41 +6,31 @@
  */
 import { mkdirSync, renameSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { checkOut } from "../client/checkout.ts";
-import { fetchTree } from "../client/download.ts";
-import type { Transfer } from "../client/transfer.ts";
-import type { RootFs } from "../model/action.ts";
-import type { Digest, Hash } from "../model/digest.ts";
-import { inContext } from "../model/errors.ts";
-import { awaitedLater } from "../model/promises.ts";
-import { StagedRoot } from "./sandbox/staged-root.ts";
-import {
-  differenceOf,
-  entriesOf,
-  foldersOf,
-  type Outline,
-  outlineTree,
-  weightOf,
-} from "./staging/outline.ts";
-import { isLarge, type Stock } from "./staging/plan.ts";
-import { rewrite, writeEntries, writeUnpacked } from "./staging/write.ts";
-import { removeTree, type Workspace } from "./workspace.ts";
+import { fetchTree } from "../../client/download.ts";
+import type { Transfer } from "../../client/transfer.ts";
+import type { Digest, Hash } from "../../model/digest.ts";
+import { awaitedLater } from "../../model/promises.ts";
+import { type Extent, isLarge } from "../../model/staging-cost.ts";
+import { StagedRoot } from "../sandbox/staged-root.ts";
+import { differenceOf, entriesOf, foldersOf, type Outline, outlineTree, costOf } from "./outline.ts";
+import type { Stock } from "./plan.ts";
+import type { Packed } from "./unpack.ts";
+import { rewrite, writeEntries } from "./write.ts";
+import { removeTree, type Workspace } from "../workspace.ts";
 
 /** Small folders are counted apart, so that a run of them pushes out no toolchain. */
 const MOST_IDLE = { small: 32, large: 128, entries: 1_000_000 };
 /** How many staged trees a new one is compared with, and the size below which that is not worth it. */
 const COMPARED = { trees: 8, fewestEntries: 100 };
 
-interface Staged {
+interface Staged extends Extent {
   path: string;
-  bytes: number;
-  entries: number;
   root?: Promise<StagedRoot>;
 }
 
 interface Slot {
   namespace: string;
-  /** Absent for an archive. It lies at the path `at` inside the staged folder. */
+  /** Absent for an archive or an image. It lies at the path `at` inside the staged folder. */
   tree?: { outline: Outline; at: string; folders: ReadonlyMap<Hash, Outline> };
   ready: Promise<Staged>;
   staged?: Staged;
@@ -87,15 +77,18 @@ export class Stage {
     return this.#hold(this.#treeSlot(transfer, outline, at), ({ path }) => path);
   }
 
-  holdRoot(transfer: Transfer, content: Outline | RootFs): Hold<StagedRoot> {
+  holdRoot(transfer: Transfer, content: Outline | Packed): Hold<StagedRoot> {
     const { namespace } = transfer.api;
     const slot =
       content.type === "directory"
         ? this.#treeSlot(transfer, content, "")
-        : this.#slot(`${namespace} ${content.type} ${content.digest.hash}`, () => ({
-            namespace,
-            ready: this.#unpack(transfer, content.digest),
-          }));
+        : this.#slot(
+            `${namespace} ${content.type === "tar" ? content.digest.hash : `${content.hash} ${content.platform}`}`,
+            () => ({
+              namespace,
+              ready: this.#unpack(transfer, content),
+            }),
+          );
     return this.#hold(slot, (staged) => (staged.root ??= StagedRoot.fit(this.#workspace, staged.path)));
   }
 
@@ -146,7 +139,7 @@ export class Stage {
         staged.entries <= entries * 2,
     );
     for (const [key, { tree }, staged] of donors.slice(0, COMPARED.trees)) {
-      const difference = differenceOf(tree?.outline, outline, { most: weightOf(outline) / 2 });
+      const difference = differenceOf(tree?.outline, outline, { most: costOf(outline) / 2 });
       if (!difference) continue;
       this.#drop(key, staged);
       return fill(staged.path, rewrite(this.#workspace, transfer, staged.path, difference));
@@ -174,18 +167,10 @@ export class Stage {
     return { path, entries: outline.entries, bytes: outline.bytes };
   }
 
-  async #unpack(transfer: Transfer, digest: Digest): Promise<Staged> {
-    const { Unpacker } = await import("../client/archive.ts");
-    const [spool, path] = [this.#workspace.newFolder("spool"), this.#workspace.newFolder("tar")];
-    const unpack = async (): Promise<Staged> => {
-      await checkOut(transfer, spool, [["archive", { type: "file", digest, executable: false }]]);
-      const unpacker = new Unpacker(spool, transfer.api.signal);
-      await unpacker.apply(join(spool, "archive")).catch((error: unknown) => {
-        throw inContext("the root file system", error);
-      });
-      return { path, ...(await writeUnpacked(this.#workspace, transfer, path, unpacker.root)) };
-    };
-    return cleaningUp(path, unpack()).finally(() => removeTree(spool));
+  async #unpack(transfer: Transfer, packed: Packed): Promise<Staged> {
+    const { unpack } = await import("./unpack.ts");
+    const path = this.#workspace.newFolder(packed.type);
+    return { path, ...(await cleaningUp(path, unpack(this.#workspace, transfer, packed, path))) };
   }
 
   /** The latest first. */
