@@ -3,8 +3,9 @@
 ARG BASE=docker.io/library/node:24-bookworm-slim
 FROM ${BASE}
 
+# mount and util-linux make the overlays. Without them, each action would get a copy of its toolchain.
 RUN apt-get update \
- && apt-get install --yes --no-install-recommends bubblewrap tini gcc libc6-dev make \
+ && apt-get install --yes --no-install-recommends bubblewrap mount util-linux tini gcc libc6-dev make \
  && rm -rf /var/lib/apt/lists/*
 
 COPY dist/cli.js /opt/edgecas/
@@ -12,6 +13,9 @@ RUN echo '{"type": "module"}' > /opt/edgecas/package.json
 
 # The disk cache and the staged trees each get this much of the smallest instance's 12 GB.
 ENV EDGECAS_CACHE_DIR=/var/cache/edgecas EDGECAS_CACHE_SIZE=3G
+
+# Docker keeps a container's own files on an overlay, where no other overlay can have its upper layer.
+VOLUME /var/tmp
 
 # wrangler wants a port. Nothing listens on it, since the runner pulls its work.
 EXPOSE 8080

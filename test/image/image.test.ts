@@ -30,7 +30,7 @@ beforeAll(async () => {
   await buildah("build", ...options, "--file", "containers/Dockerfile", ".");
 }, 900_000);
 
-it("starts a runner that joins, compiles in its sandbox and drains on SIGTERM", async () => {
+it("starts a runner that joins, compiles in its sandbox, mounts overlays and drains on SIGTERM", async () => {
   const { url, token, sdk } = await startService({ runners: 0 });
   const root = await buildah("mount", await buildah("from", "runner"));
   const { Entrypoint, Env } = JSON.parse(await buildah("inspect", "--type", "image", "runner")).OCIv1.config;
@@ -49,8 +49,13 @@ it("starts a runner that joins, compiles in its sandbox and drains on SIGTERM", 
   ]);
   await runner.until(() => runner.stderr.includes("has joined"));
   const entryPoint = Number(readFileSync(`/proc/${runner.pid}/task/${runner.pid}/children`, "utf8"));
-  const result = await shell(sdk(), BUILD, { input }).finally(() => process.kill(entryPoint, "SIGTERM"));
-  expect(result).toMatchObject({ exitCode: 0, machine: { name: "in-the-image" } });
+  const large = folder(Object.fromEntries(Array.from({ length: 300 }, (_, i) => [`tools/${i}`, ""])));
+  const [built, staged] = await Promise.all([
+    shell(sdk(), BUILD, { input }),
+    shell(sdk(), "stat -f -c %T .", { input: large }),
+  ]).finally(() => process.kill(entryPoint, "SIGTERM"));
+  expect(built).toMatchObject({ exitCode: 0, machine: { name: "in-the-image" } });
+  expect(staged.out).toBe("overlayfs\n");
   expect(await runner.done).toMatchObject({ code: 0, stderr: expect.stringContaining("finishing") });
 });
 
