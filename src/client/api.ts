@@ -106,7 +106,11 @@ export class Api extends Routes {
   /** Submits a stored action, and waits a moment for its end, so that a short one takes this one request. */
   async submitStored(
     action: Hash,
-    { enclose, blobs, ...options }: { priority: number; skipCache: boolean; blobs: Blob[]; enclose: boolean },
+    {
+      enclose,
+      blobs,
+      ...options
+    }: { priority: number; skipCache: boolean; missed: boolean; blobs: Blob[]; enclose: boolean },
   ): Promise<Enclosing> {
     const json = { ...options, blobs: encodeEnclosures(blobs) };
     return opened(

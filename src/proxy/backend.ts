@@ -103,9 +103,9 @@ export class Backend {
 
   /** Submits a stored action, with those of its blobs that the service would have to read. */
   async submit(action: Digest, options: { priority: number; skipCache: boolean }): Promise<Execution> {
-    const blobs = this.#new.takeFor(action);
+    const [blobs, missed] = [this.#new.takeFor(action), this.#lookUps.takeMiss(action.hash)];
     return this.#received(
-      await this.api.submitStored(action.hash, { ...options, blobs, enclose: this.#lookUps.enclose }),
+      await this.api.submitStored(action.hash, { ...options, missed, blobs, enclose: this.#lookUps.enclose }),
     );
   }
 

@@ -18,6 +18,7 @@ const CREDIT = { perRead: 2, most: 64 };
 export class LookUps {
   readonly #transfer: Transfer;
   readonly #uncached = new RecentlySeen();
+  readonly #missed = new RecentlySeen();
   #credit = 0;
 
   readonly #batcher = new Batcher({
@@ -33,8 +34,17 @@ export class LookUps {
 
   async find(action: Hash): Promise<ActionResult | undefined> {
     const result = (await this.#batcher.ask(action)).get(action);
+    if (result) this.#missed.delete(action);
+    else this.#missed.add(action);
     // Two calls for one action may each inline something else.
     return result && { ...result, outputFiles: result.outputFiles.map((file) => ({ ...file })) };
+  }
+
+  /** Says once that the last look-up of `action` was a miss, within a minute of it. */
+  takeMiss(action: Hash): boolean {
+    const missed = this.#missed.has(action);
+    this.#missed.delete(action);
+    return missed;
   }
 
   noteRead(hash: Hash): void {

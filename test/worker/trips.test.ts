@@ -152,12 +152,13 @@ describe("a build tool's action", () => {
 
   it("goes from its miss to its outputs without R2, whatever its depth", async () => {
     const { api, worker, prepare } = await builder();
-    const { action, blobs, submit } = await prepare({ [`${FOLDER}/source`]: "text" });
+    const { action, blobs, sent, submit } = await prepare({ [`${FOLDER}/source`]: "text" });
     const lookUp = () => api.json("POST", "actions/read", { actions: [sha256(action)] });
     expect(await tripsOf(lookUp)).toEqual(["D1"]);
 
     let id, lease, ended;
-    expect(await tripsOf(async () => ({ id } = await submit()))).toEqual(["D1 locate", "submit"]);
+    const missed = () => submit({ blobs: sent, missed: true });
+    expect(await tripsOf(async () => ({ id } = await missed()))).toEqual(["locate", "submit"]);
     expect(await tripsOf(async () => (lease = await worker.lease()))).toEqual(["lease"]);
     expect(lease.blobs.sort()).toEqual(blobs.map((blob) => toBase64(Buffer.from(blob))).sort());
 
@@ -169,6 +170,15 @@ describe("a build tool's action", () => {
     ).toEqual(["awaitOne"]);
     expect(ended).toMatchObject({ state: "finished", blobs: [btoa("made")] });
     expect([await api.has(sha256("made")), await api.objectsNow()]).toEqual([true, []]);
+    // Whoever missed just before that result came still gets it, and nothing runs twice.
+    expect(await missed()).toMatchObject({ id: null, cached: true });
+  });
+
+  it("reads the epoch beside its check, unless this isolate has just seen it", async () => {
+    const { prepare } = await builder();
+    const { sent, submit } = await prepare({ source: "text" });
+    pass(3000);
+    expect(await tripsOf(() => submit({ blobs: sent, missed: true }))).toEqual(["D1 locate", "submit"]);
   });
 
   it("costs what is new in it, once its subtrees have been checked", async () => {

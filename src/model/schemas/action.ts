@@ -107,6 +107,8 @@ export const enclosedBlobs = listOf(
 export const toolActionRequest = z.strictObject({
   priority: actionFields.priority,
   skipCache: z.boolean().default(false),
+  /** The caller has missed the action in the cache within the last minute. */
+  missed: z.boolean().default(false),
   /** Stored blobs that the service would have to read: the action, its command, and listings of its input. */
   blobs: enclosedBlobs.default([]),
 });

@@ -10,6 +10,7 @@ import type { Hash } from "../../model/digest.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { type ActionResult, ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
+import { bestEffort } from "../platform/background.ts";
 import { withDatabase } from "../platform/database.ts";
 import { COMPRESSED, fromRow, toRow } from "../platform/long-values.ts";
 import type { Checked } from "../store/location.ts";
@@ -45,6 +46,13 @@ interface Row {
   epoch: number;
 }
 
+/** Of a key that was asked for. Its entry is too large or, with no key here, absent. */
+interface RowWithoutResult {
+  key: string | null;
+  result: null;
+  epoch: number;
+}
+
 /** Keys are text with a prefix for each kind, so that kinds never meet. */
 export function actionKey(action: Hash): string {
   return `action/${action}`;
@@ -66,11 +74,11 @@ export async function getEntries(
   keys: readonly string[],
   { mostBytes, replica = false }: { mostBytes?: number | undefined; replica?: boolean } = {},
 ): Promise<{ entries: Map<string, CacheEntry | "large">; mayLag: boolean }> {
-  const read = (db: D1Database | D1DatabaseSession): Promise<D1Result<Row | { key: string; result: null }>> =>
+  const read = (db: D1Database | D1DatabaseSession): Promise<D1Result<Row | RowWithoutResult>> =>
     db
       .prepare(
         `SELECT entries.key, scope, iif(?3 IS NULL OR (length(result) <= ?3 AND result NOT GLOB '${COMPRESSED}*'), result, NULL) AS result, writer_kind, writer, written_at, checked_at, checked_epoch, ${EPOCH}
-         FROM json_each(?2) AS asked CROSS JOIN cache_entries AS entries
+         FROM json_each(?2) AS asked LEFT JOIN cache_entries AS entries
          ON namespace = ?1 AND entries.key = asked.value AND scope IN ('', ?4) ORDER BY scope DESC`,
       )
       .bind(
@@ -83,6 +91,8 @@ export async function getEntries(
   const { results, meta } = await withDatabase(store.env.DB, (db) =>
     read(replica ? db.withSession("first-unconstrained") : db),
   );
+  // A miss tells the epoch too, which the submission that follows it needs.
+  if (results[0]) noteEpoch(store, results[0].epoch);
   const complete = await completeEntries(
     store,
     results.filter((row) => row.result !== null),
@@ -90,7 +100,7 @@ export async function getEntries(
   const entries = new Map<string, CacheEntry | "large">();
   for (const row of results) {
     const entry = row.result === null ? "large" : complete.get(row);
-    if (entry && !entries.has(row.key)) entries.set(row.key, entry);
+    if (entry && row.key !== null && !entries.has(row.key)) entries.set(row.key, entry);
   }
   return { entries, mayLag: meta.served_by_primary === false };
 }
@@ -189,7 +199,7 @@ async function completeEntries(store: Store, rows: readonly Row[]): Promise<Map<
   });
   if (renewals.length === 0) return entries;
   // An entry that was replaced meanwhile has had a check of its own.
-  await withDatabase(store.env.DB, (db) =>
+  const renewal = withDatabase(store.env.DB, (db) =>
     db
       .prepare(
         `UPDATE cache_entries SET checked_at = renewal.value ->> 3, checked_epoch = renewal.value ->> 4 FROM json_each(?2) AS renewal
@@ -198,6 +208,7 @@ async function completeEntries(store: Store, rows: readonly Row[]): Promise<Map<
       .bind(store.namespace, JSON.stringify(renewals))
       .run(),
   );
+  await bestEffort("renewing cache entries", renewal);
   return entries;
 }
 

@@ -11,6 +11,7 @@ import {
 import { DAY } from "../../model/units.ts";
 import { Recent } from "../platform/recent.ts";
 import { CompletenessCheck } from "../store/completeness.ts";
+import { freshEpoch } from "../store/namespaces.ts";
 import { readMessage } from "../store/read.ts";
 import type { Store } from "../store/store.ts";
 
@@ -31,7 +32,7 @@ export async function checkImage(store: Store, image: PinnedImage): Promise<stri
     const { parts, arch } = await known.orLoad(`${store.namespace} ${hash} ${platform}`, () =>
       contentsOf(store, image),
     );
-    const check = new CompletenessCheck(store, OWNER);
+    const check = new CompletenessCheck(store, OWNER, { epoch: freshEpoch(store) });
     await check.addFiles(parts);
     await check.finish();
     return arch;

@@ -6,6 +6,7 @@ import type { PinnedImage } from "../../model/oci.ts";
 import { KiB, MiB } from "../../model/units.ts";
 import { CompletenessCheck } from "../store/completeness.ts";
 import type { Composition } from "../store/compose.ts";
+import { freshEpoch } from "../store/namespaces.ts";
 import type { Store } from "../store/store.ts";
 import { putBlobs } from "../store/write.ts";
 import { type Landmarks, Survey } from "./affinity.ts";
@@ -49,6 +50,7 @@ async function checkInput(
   const check = new CompletenessCheck(store, "the action's input", {
     unstored: directories,
     sent,
+    epoch: freshEpoch(store),
     enclosures,
     onFolder: survey.note,
   });
@@ -65,7 +67,7 @@ async function checkRoot(
 ): Promise<string | undefined> {
   survey.note(root.type === "image" ? root.hash : root.digest.hash, USUAL_ROOT);
   if (root.type === "image") return checkImage(store, root);
-  const check = new CompletenessCheck(store, "the root file system");
+  const check = new CompletenessCheck(store, "the root file system", { epoch: freshEpoch(store) });
   await (root.type === "tree" ? check.addTree(root.digest) : check.addFiles([root.digest]));
   await check.finish();
   return undefined;

@@ -18,11 +18,19 @@ import { callPool, executionId } from "./pools.ts";
 import { enqueue, HIT } from "./submit.ts";
 import { findResult } from "./tool-results.ts";
 
-/** `sent` are stored blobs that came with the request, to spare reading them: the action, its command, new listings. */
+interface ToolActionOptions {
+  priority: number;
+  skipCache: boolean;
+  /** The caller has just missed in the cache. The Scheduler knows if an identical action has succeeded since. */
+  missed?: boolean;
+  /** Stored blobs that came with the request, to spare reading them: the action, its command, new listings. */
+  sent?: Blob[];
+}
+
 export async function submitToolAction(
   store: Store,
   hash: Hash,
-  { priority, skipCache, sent = [] }: { priority: number; skipCache: boolean; sent?: Blob[] },
+  { priority, skipCache, missed = false, sent = [] }: ToolActionOptions,
 ): Promise<Execution> {
   const { action, command } = await readStoredAction(store, hash, sent);
   const spec = decodeToolAction(action, command);
@@ -37,14 +45,14 @@ export async function submitToolAction(
     resolveInputs(store, spec.rootfs ? [spec.rootfs] : [], "the root file system").then(
       ([node]) => node && rootFsOf(node),
     );
-  // A tool submits what it has just missed in the cache, so the checks do not wait for this second look.
+  // A tool seldom submits what is in the cache, so the checks do not wait for the look-up.
   const checks = awaitedLater(
     Promise.all([
       checkInputs(store, { root: spec.input, directories: [] }, root, sent),
       poolFor(store, spec),
     ]),
   );
-  const hit = await lookUp();
+  const hit = missed ? undefined : await lookUp();
   // A tool that has to execute has counted its miss already, when it asked the cache.
   if (hit) countLookUp(store, "reapi", hit.times?.runMs ?? 0);
   if (hit) return hit;

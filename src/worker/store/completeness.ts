@@ -34,7 +34,7 @@ export interface CheckOptions {
   /** Blobs that came with the request. They need not be read, but must be in the store. */
   sent?: readonly Blob[];
   /** For a caller that has just read the epoch. */
-  epoch?: number;
+  epoch?: number | undefined;
   /** Gets the listings that are opened, and those of their files that the shards hold. */
   enclosures?: Enclosures;
   /** Sees each folder that is opened, or known to be complete. */

@@ -3,7 +3,7 @@
  * which tells the action cache, the tags and the marks on folders that their earlier checks no longer hold.
  */
 import type { Hash } from "../../model/digest.ts";
-import { HOUR } from "../../model/units.ts";
+import { HOUR, SECOND } from "../../model/units.ts";
 import type { Env } from "../env.ts";
 import { withDatabase } from "../platform/database.ts";
 import { Recent } from "../platform/recent.ts";
@@ -17,6 +17,7 @@ const RAISE_EPOCH = "UPDATE namespaces SET epoch = epoch + 1 WHERE name = ? RETU
 const REMEMBERED = 1000;
 const registered = new Set<string>();
 const lastEpochs = new Recent<number>(HOUR);
+const freshEpochs = new Recent<number>(2 * SECOND);
 
 /** Costs one D1 call per namespace in the life of an isolate. */
 export async function registerNamespace({ env, namespace }: Store): Promise<void> {
@@ -39,8 +40,14 @@ export async function epochOf(store: Store): Promise<number> {
   return noteEpoch(store, epoch ?? 0);
 }
 
+/** As it was a moment ago, if this isolate saw it then. For a check that a removal right after it would void as well. */
+export function freshEpoch({ namespace }: Store): number | undefined {
+  return freshEpochs.get(namespace);
+}
+
 /** For whoever has read the epoch along with something else. */
 export function noteEpoch({ namespace }: Store, epoch: number): number {
+  freshEpochs.set(namespace, epoch);
   return lastEpochs.set(namespace, epoch);
 }
 
