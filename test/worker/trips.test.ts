@@ -174,11 +174,17 @@ describe("a build tool's action", () => {
     expect(await missed()).toMatchObject({ id: null, cached: true });
   });
 
-  it("reads the epoch beside its check, unless this isolate has just seen it", async () => {
-    const { prepare } = await builder();
-    const { sent, submit } = await prepare({ source: "text" });
-    pass(3000);
-    expect(await tripsOf(() => submit({ blobs: sent, missed: true }))).toEqual(["D1 locate", "submit"]);
+  it("reads the epoch beside its check of a subtree, unless its miss has just told it", async () => {
+    const { api, prepare } = await builder();
+    const held = treeOf({ header: "held" });
+    await api.putPack(held.blobs);
+    const firstTrip = async (source, lookedUp) => {
+      const { action, sent, submit } = await prepare({ source, held: held.node });
+      pass(3000);
+      if (lookedUp) await api.json("POST", "actions/read", { actions: [sha256(action)] });
+      return (await tripsOf(() => submit({ blobs: sent, missed: true })))[0];
+    };
+    expect([await firstTrip("one", false), await firstTrip("two", true)]).toEqual(["D1 locate", "locate"]);
   });
 
   it("costs what is new in it, once its subtrees have been checked", async () => {
