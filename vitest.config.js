@@ -17,6 +17,7 @@ const worker = {
           EDGE_CACHE: "off",
           VERIFY_STEP_MIB: 6,
           LEASE_SECONDS: 600,
+          LOCATION: "weur",
           MODEL_RUNS: Number(process.env.MODEL_RUNS ?? 8),
         },
       },

@@ -33,6 +33,7 @@ export interface Env {
   EDGE_CACHE?: string;
   FLUSH_SECONDS?: string | number;
   GUARANTEE_HOURS?: string | number;
+  LOCATION?: string;
   LOG_REQUESTS?: string;
   LEASE_SECONDS?: string | number;
   NO_RUNNER_SECONDS?: string | number;

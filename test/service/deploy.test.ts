@@ -15,13 +15,15 @@ const valuesOf = ({ bindings }) =>
     ]),
   );
 
-it("goes from an empty account to a service, and keeps its data, token and variables in an upgrade", async () => {
+it("goes from an empty account to a service, and keeps its data, place, token and variables in an upgrade", async () => {
   const { account, env } = await startCloudflare();
   const first = await deploy(
     env,
     "--cache-only",
     "--name",
     "builds",
+    "--location",
+    "weur",
     "--var",
     "GUARANTEE_HOURS=48",
     "--json",
@@ -42,7 +44,12 @@ it("goes from an empty account to a service, and keeps its data, token and varia
     INDEX: "IndexShard",
     CONTAINER_SIZES: [],
     GUARANTEE_HOURS: "48",
+    LOCATION: "weur",
   });
+  expect([account.databases[0].primary_location_hint, account.buckets[0].locationHint]).toEqual([
+    "weur",
+    "weur",
+  ]);
   expect([metadata.containers, metadata.migrations.new_tag, crons.length]).toEqual([undefined, "v1", 1]);
   expect(account.assets).toEqual(expect.arrayContaining(["/index.html", "/edgecas.mjs"]));
   // The very files that `edgecas dev` runs.
@@ -69,14 +76,17 @@ it("goes from an empty account to a service, and keeps its data, token and varia
     "builds",
     "--secret",
     "S3_ACCESS_KEY_ID",
+    "--location",
+    "oc",
   );
+  expect(again.stderr).toMatch(/The storage is in weur, .* cannot move\. For oc, /);
   expect([again.code, account.unknown], again.stderr).toEqual([0, []]);
   expect(again.stdout).toMatch(/^URL +https:\/\/builds\.team\.workers\.dev\nAdmin token +unchanged\n$/);
   expect(valuesOf(account.workers.get("builds"))).toEqual({ ...bound, S3_ACCESS_KEY_ID: "key" });
   expect([account.buckets.length, account.databases.length]).toEqual([1, 1]);
 });
 
-it("is finished by running it again after a step has failed", async () => {
+it("follows the database's region, and is finished by running it again after a step has failed", async () => {
   const { account, env } = await startCloudflare();
   account.refusing = /^PUT .*secrets$/;
   expect(await deploy(env, "--cache-only")).toMatchObject({
@@ -87,8 +97,9 @@ it("is finished by running it again after a step has failed", async () => {
     ),
   });
   account.refusing = undefined;
-  const { token } = (await deploy(env, "--cache-only", "--json")).json();
-  expect(valuesOf(account.workers.get("edgecas")).ADMIN_TOKEN).toBe(token);
+  const { token, location } = (await deploy(env, "--cache-only", "--json")).json();
+  expect(valuesOf(account.workers.get("edgecas"))).toMatchObject({ ADMIN_TOKEN: token, LOCATION: "enam" });
+  expect([location, account.buckets[0].locationHint]).toEqual(["enam", "enam"]);
   expect([account.buckets.length, account.databases.length]).toEqual([1, 1]);
 });
 
@@ -114,6 +125,7 @@ it("checks the whole deployment in a dry run, with no account and no Docker", as
 it.each([
   [[], 1, /needs a Docker engine.*--cache-only/],
   [["--name", "../Other"], 2, /3 to 40 of a-z/],
+  [["--location", "moon"], 2, /wnam, enam, weur/],
   [["--var", "ADMIN_TOKEN=in-plain-sight"], 2, /use --secret ADMIN_TOKEN/],
   [["--secret", "S3_BUCKET_URL"], 2, /environment variable S3_BUCKET_URL/],
   [["--secret", "ADMIN_TOKEN"], 2, /16 ASCII characters or more/],

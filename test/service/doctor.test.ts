@@ -1,12 +1,14 @@
 import { chmodSync, copyFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, it } from "vitest";
+import { checkDistances } from "../../src/cli/doctor/storage.ts";
 import { cacheDir } from "../../src/client/folders.ts";
 import { obtainBubblewrap } from "../../src/runner/sandbox/bubblewrap.ts";
 import { relayTo } from "../support/relay.ts";
 import { folder, NO_S3_KEYS, sharedService, startService } from "../support/service.ts";
 
 const service = sharedService();
+const ON_A_BUSY_MACHINE = expect.stringMatching(/^(ok|warning)$/);
 
 /** The exit code, and each check as "status: message". */
 async function doctor(client, env = {}, args = []) {
@@ -24,6 +26,7 @@ it("finds nothing wrong with a sound service", async () => {
     "token",
     "round trip",
     "action cache",
+    "distance",
     "presigning",
     "execution",
     "isolation",
@@ -33,8 +36,20 @@ it("finds nothing wrong with a sound service", async () => {
       .trimEnd()
       .split("\n")
       .map((line) => line.split(/ {2,}/, 2)),
-  ).toEqual(checks.map((check) => ["ok", check]));
+  ).toEqual(checks.map((check) => [check === "distance" ? ON_A_BUSY_MACHINE : "ok", check]));
   expect(code).toBe(0);
+});
+
+it("warns of a store that is far away", async () => {
+  const finding = (distances) => checkDistances({ json: async () => ({ location: "weur", ...distances }) });
+  expect(await finding({ r2: 60, d1: 20, index: 15 })).toEqual({
+    status: "ok",
+    message: "a call takes 60 ms to R2, 20 ms to D1, 15 ms to the index, in weur",
+  });
+  expect(await finding({ r2: 60, d1: 20, index: 140 })).toMatchObject({
+    status: "warning",
+    message: expect.stringMatching(/Far from this machine: the index\. .*--location/),
+  });
 });
 
 it("names what is wrong with the machine, and still checks the service", async () => {

@@ -1,4 +1,4 @@
-// As much of Cloudflare's API as `wrangler deploy` and `wrangler secret` call, for one account, in memory.
+// As much of Cloudflare's API as `edgecas deploy` has wrangler call, for one account, in memory.
 import { randomUUID } from "node:crypto";
 import { createServer } from "node:http";
 import { buffer } from "node:stream/consumers";
@@ -63,6 +63,12 @@ export async function startCloudflare() {
     "GET d1/database/*": database,
     "POST d1/database": async (body) =>
       account.databases[account.databases.push({ ...(await body.json()), uuid: randomUUID() }) - 1],
+    // With no hint, a database is made near whoever asks for it.
+    "POST d1/database/*/query": (id) => {
+      const region = (database(id).primary_location_hint ?? "enam").toUpperCase();
+      return [{ success: true, results: [{ 1: 1 }], meta: { served_by_region: region, duration: 0 } }];
+    },
+    "POST /graphql": () => ({}),
     "GET workers/subdomain": () => ({ subdomain: "team" }),
     "GET workers/scripts": () => [...account.workers].map(([id, { tag }]) => ({ id, migration_tag: tag })),
     "GET workers/services/*": (name) => ({

@@ -34,7 +34,7 @@ const CALLERS = [
     `PUT /v1/:ns/blobs/:hash+, POST /v1/:ns/blobs, POST /v1/:ns/packs, POST /v1/:ns/blobs/:hash/splice, POST /v1/:ns/trees, POST /v1/:ns/nodes,
      POST /v1/:ns/uploads, GET /v1/:ns/uploads/:id, DELETE /v1/:ns/uploads/:id, POST /v1/:ns/uploads/:id/complete, PUT /v1/:ns/uploads/:id/data,
      PUT /v1/:ns/uploads/:id/parts/:part, POST /v1/:ns/uploads/:id/parts/:part, GET /v1/:ns/uploads/:id/parts/:part/url,
-     PUT /bazel/:ns/cas/:hash, PUT /bazel/:ns/:instance/cas/:hash, POST /lfs/:ns/verify/:id`,
+     PUT /bazel/:ns/cas/:hash, PUT /bazel/:ns/:instance/cas/:hash, POST /lfs/:ns/verify/:id, GET /v1/:ns/distances`,
   ],
   [
     WRITERS,

@@ -1,7 +1,8 @@
-import { type Command, InvalidArgumentError } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
 import { setting } from "../../client/folders.ts";
 import { isToken } from "../../model/authorization.ts";
 import { limits } from "../../model/limits.ts";
+import { type Region, REGIONS } from "../../model/placement.ts";
 import { assignments } from "../arguments.ts";
 import { INVOCATION, interruptible, wantsJson } from "../context.ts";
 import { offline } from "../options.ts";
@@ -13,6 +14,7 @@ const SECRETS = ["ADMIN_TOKEN", "S3_BUCKET_URL", "S3_ACCESS_KEY_ID", "S3_SECRET_
 
 interface Options {
   name: string;
+  location?: Region;
   cacheOnly?: boolean;
   dryRun?: boolean;
   var?: [string, string][];
@@ -26,6 +28,12 @@ export function register(program: Command): void {
       `Creates or upgrades the Worker, its bucket, database and containers, and prints its URL and admin token. ${PLAN}`,
     )
     .option("--name <name>", "of the Worker, the bucket and the database", workerName, "edgecas")
+    .addOption(
+      new Option(
+        "--location <region>",
+        "of a new deployment's storage; by default one near this machine",
+      ).choices(REGIONS),
+    )
     .option("--cache-only", 'no containers, so no Docker; machines can still join with "edgecas runner"')
     .option("--dry-run", "check what would be deployed; needs no account and no Docker")
     .option("--var <NAME=VALUE>", "set a variable of the Worker; may be repeated", variables)
@@ -42,13 +50,19 @@ async function run(options: Options, command: Command, signal: AbortSignal): Pro
   const { deploy } = await import("../wrangler/deploy.ts");
   note(PLAN);
   const vars = Object.fromEntries(options.var ?? []);
-  const { url, token, config } = await deploy({
+  const { url, token, location, config } = await deploy({
     ...options,
     vars,
     secrets: Object.fromEntries(options.secret ?? []),
     signal,
   });
-  if (wantsJson(command)) return printJson({ name: options.name, url, token, config });
+  if (location && location !== (options.location ?? location))
+    note(
+      `The storage is in ${location}, where Cloudflare has the database, and a database cannot move. ` +
+        `For ${options.location ?? ""}, deploy with another --name, and bring the data over with "edgecas export".`,
+    );
+  else if (location) note(`The storage is in ${location}.`);
+  if (wantsJson(command)) return printJson({ name: options.name, url, token, location, config });
   if (url === null) return print(`nothing was deployed; the configuration is ${config}`);
   printTable([
     ["URL", url],

@@ -10,7 +10,7 @@ import { SECOND } from "../../model/units.ts";
 import { checkExecution, checkIsolation } from "./execution.ts";
 import { failed, type Finding, ok, skipped, warning } from "./finding.ts";
 import { checkDiskCache, checkSandbox } from "./machine.ts";
-import { checkActionCache, checkPresigning, checkRoundTrip } from "./storage.ts";
+import { checkActionCache, checkDistances, checkPresigning, checkRoundTrip } from "./storage.ts";
 
 export interface ExamineOptions {
   /** For each check. */
@@ -85,6 +85,10 @@ export async function examine({ timeoutSeconds, signal, onFinding }: ExamineOpti
   await attempt(
     "action cache",
     given("write", token, (signal) => checkActionCache(api(signal))),
+  );
+  await attempt(
+    "distance",
+    given("store", stored, (signal) => checkDistances(api(signal))),
   );
   await attempt(
     "presigning",

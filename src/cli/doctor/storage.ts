@@ -8,12 +8,31 @@ import { readBounded, Transport } from "../../client/transport.ts";
 import { collect, toText } from "../../model/bytes.ts";
 import { blobOf, hashOf } from "../../model/hashing.ts";
 import { limits } from "../../model/limits.ts";
+import type { Distances } from "../../model/placement.ts";
 import { ActionResultSchema } from "../../model/reapi.ts";
 import { formatSize, KiB, MiB } from "../../model/units.ts";
 import { failed, type Finding, ok, warning } from "./finding.ts";
 
 const SET_KEYS =
   '"edgecas deploy --secret S3_BUCKET_URL --secret S3_ACCESS_KEY_ID --secret S3_SECRET_ACCESS_KEY"';
+
+/** Each store, with the milliseconds past which a read has probably left the region. */
+const STORES = [
+  { key: "r2", name: "R2", farMs: 150 },
+  { key: "d1", name: "D1", farMs: 80 },
+  { key: "index", name: "the index", farMs: 80 },
+] as const;
+
+export async function checkDistances(api: Api): Promise<Finding> {
+  const distances = await api.json<Distances>("GET", "distances");
+  const times = STORES.map(({ key, name }) => `${distances[key]} ms to ${name}`).join(", ");
+  const report = `a call takes ${times}${distances.location ? `, in ${distances.location}` : ""}`;
+  const far = STORES.filter(({ key, farMs }) => distances[key] > farMs).map(({ name }) => name);
+  if (far.length === 0) return ok(report);
+  return warning(
+    `${report}. Far from this machine: ${far.join(", ")}. If your builds run here, make a deployment near them with "edgecas deploy --name NEW --location REGION"`,
+  );
+}
 
 /** The client verifies what it reads. The large blob travels in chunks. */
 export async function checkRoundTrip(client: Edgecas, signal: AbortSignal): Promise<Finding> {

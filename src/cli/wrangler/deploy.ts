@@ -1,17 +1,17 @@
 /** Every step may be repeated, so a deployment that stopped anywhere is finished by running it again. */
 import { randomBytes } from "node:crypto";
-import { once } from "node:events";
 import { existsSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { text } from "node:stream/consumers";
 import { stateDir } from "../../client/folders.ts";
 import { keepLogin } from "../../client/logins.ts";
-import { EdgecasError } from "../../model/errors.ts";
-import { requireDocker, startWrangler } from "./program.ts";
+import type { Region } from "../../model/placement.ts";
+import { placeStorage } from "./placement.ts";
+import { deploymentStopped, requireDocker, Wrangler } from "./program.ts";
 import { type ProjectOptions, writeProject } from "./project.ts";
 
 export interface DeployOptions extends ProjectOptions {
   name: string;
+  location?: Region | undefined;
   dryRun?: boolean | undefined;
   secrets: Record<string, string>;
   signal: AbortSignal;
@@ -22,6 +22,8 @@ export interface Deployment {
   url: string | null;
   /** Null if the deployment keeps the one that it had, which Cloudflare does not give back. */
   token: string | null;
+  /** Of the storage. Null for a dry run, and if Cloudflare did not tell. */
+  location: Region | null;
   /** wrangler's configuration, for its other commands. */
   config: string;
 }
@@ -32,41 +34,28 @@ export async function deploy(options: DeployOptions): Promise<Deployment> {
   const project = writeProject(join(stateDir(), "deployments", name), options);
   const config = join(project, "wrangler.json");
   const report = join(project, "report.ndjson");
+  const wrangler = new Wrangler(project, { WRANGLER_OUTPUT_FILE_PATH: report }, signal);
+  if (dryRun) {
+    await wrangler.run(["deploy", "--dry-run", "--containers-rollout=none"]);
+    return { url: null, token: null, location: null, config };
+  }
 
-  /** Gives what it printed if that is asked for. Else it has the terminal, and may ask to log in. */
-  const wrangler = async (
-    args: string[],
-    { input, capture }: { input?: string; capture?: true } = {},
-  ): Promise<string> => {
-    const child = startWrangler(project, args, {
-      stdio: [input === undefined ? "inherit" : "pipe", capture ? "pipe" : 2, 2],
-      env: { ...process.env, WRANGLER_OUTPUT_FILE_PATH: report, ...(capture && { WRANGLER_LOG: "log" }) },
-      signal,
-    });
-    child.stdin?.on("error", () => undefined).end(input);
-    const [printed] = await Promise.all([child.stdout && text(child.stdout), once(child, "close")]);
-    if (child.exitCode === 0) return printed ?? "";
-    throw stopped(`"wrangler ${args.join(" ")}" failed`);
-  };
-
+  const location = await placeStorage(wrangler, name, options.location);
+  if (location) writeProject(project, { ...options, vars: { LOCATION: location, ...options.vars } });
   rmSync(report, { force: true });
-  // wrangler creates the bucket and the database if the account has none of that name.
-  await wrangler(["deploy", ...(dryRun ? ["--dry-run", "--containers-rollout=none"] : [])]);
-  if (dryRun) return { url: null, token: null, config };
+  await wrangler.run(["deploy"]);
   const url = deployedUrl(report);
 
-  const present = JSON.parse(await wrangler(["secret", "list", "--format=json"], { capture: true })) as {
-    name: string;
-  }[];
+  const present = await wrangler.json<{ name: string }[]>(["secret", "list", "--format=json"]);
   const hasToken = present.some((secret) => secret.name === "ADMIN_TOKEN");
   const token = secrets.ADMIN_TOKEN ?? (hasToken ? null : randomBytes(32).toString("hex"));
   // Kept before it is set, so that no crash leaves a deployment whose token nobody has.
   if (token !== null && !hasToken) keepLogin({ url: new URL(url).href, token });
   const wanted = { ...secrets, ...(token !== null && { ADMIN_TOKEN: token }) };
   // On standard input, because any user can read a command line.
-  for (const [key, input] of Object.entries(wanted)) await wrangler(["secret", "put", key], { input });
+  for (const [key, input] of Object.entries(wanted)) await wrangler.run(["secret", "put", key], input);
   if (token !== null && hasToken) keepLogin({ url: new URL(url).href, token });
-  return { url, token, config };
+  return { url, token, location: location ?? null, config };
 }
 
 /** wrangler also ends well when one of its questions is answered with no. Then it reports no target. */
@@ -76,13 +65,6 @@ function deployedUrl(report: string): string {
     .filter(Boolean)
     .flatMap((line) => (JSON.parse(line) as { targets?: string[] }).targets ?? [])
     .find((target) => target.startsWith("https://"));
-  if (url === undefined) throw stopped("wrangler deployed to no URL");
+  if (url === undefined) throw deploymentStopped("wrangler deployed to no URL");
   return url;
-}
-
-function stopped(cause: string): EdgecasError {
-  return new EdgecasError(
-    "not_configured",
-    `${cause}; its message is above. Mend that and run this again. The account needs the Workers Paid plan and R2 turned on`,
-  );
 }

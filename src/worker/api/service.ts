@@ -4,6 +4,7 @@ import { EdgecasError } from "../../model/errors.ts";
 import { ADMIN, type Principal } from "../access/principal.ts";
 import { checkMaySignIn, countFailedSignIn } from "../access/rate-limits.ts";
 import { createCode, redeemCode } from "../access/sessions.ts";
+import { measureDistances } from "../metrics/distances.ts";
 import { toPrometheus } from "../metrics/prometheus.ts";
 import { readStats, readTotals } from "../metrics/stats.ts";
 import { listNamespaces } from "../store/namespaces.ts";
@@ -30,6 +31,13 @@ export const serviceRoutes: Route[] = [
     summary: "Read the namespace's numbers",
     query: statsQuery,
     handle: getStats,
+  },
+  {
+    method: "GET",
+    path: "/v1/:ns/distances",
+    right: "store",
+    summary: "Time one call to each store",
+    handle: async ({ store }) => json(await measureDistances(store)),
   },
   {
     method: "GET",

@@ -4,6 +4,7 @@ import { MINUTE, SECOND } from "../../model/units.ts";
 import type { Env } from "../env.ts";
 import { count } from "../metrics/counters.ts";
 import { log } from "../platform/log.ts";
+import { stubOf } from "../platform/placement.ts";
 import type { ContainerSize } from "../platform/settings.ts";
 import { machineOf, shareOf, sizeFor, slotsOf } from "./container-sizes.ts";
 import type { Needs } from "./matching.ts";
@@ -266,7 +267,7 @@ export class ContainerPool {
     const { ctx, env } = this.#options;
     const containers = env[binding];
     const done = containers
-      ? call(containers.getByName(String(slot)))
+      ? call(stubOf(containers, String(slot)))
       : Promise.reject(new Error(`there is no binding ${binding}`));
     ctx.waitUntil(done.catch(onError));
   }

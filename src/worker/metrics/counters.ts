@@ -4,6 +4,7 @@ import { addCounts, type Counts, DEPLOYMENT, type Metric } from "../../model/met
 import { SECOND } from "../../model/units.ts";
 import type { Env } from "../env.ts";
 import { log } from "../platform/log.ts";
+import { stubOf } from "../platform/placement.ts";
 
 export const METER = "all";
 const FLUSH_MS = 10 * SECOND;
@@ -40,8 +41,7 @@ export class Counters {
   async #send(): Promise<void> {
     const batch = this.#unsent;
     if (!batch) return;
-    const { METERS } = env as Env;
-    await METERS.get(METERS.idFromName(METER)).add(batch.id, batch.counts);
+    await stubOf((env as Env).METERS, METER).add(batch.id, batch.counts);
     if (this.#unsent === batch) this.#unsent = undefined;
   }
 }

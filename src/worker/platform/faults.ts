@@ -1,6 +1,7 @@
 /** Turns what R2, D1 and Durable Objects throw into our errors, so that a fault is never taken for "not found". */
 import { EdgecasError, isEdgecasError, messageOf } from "../../model/errors.ts";
 import { count } from "../metrics/counters.ts";
+import { stubOf } from "./placement.ts";
 
 export function storageFault(what: string, cause: unknown): EdgecasError {
   if (isEdgecasError(cause)) return cause;
@@ -48,7 +49,7 @@ export function callObject<Object extends Rpc.DurableObjectBranded, T>(
 ): Promise<T> {
   return retrying("a Durable Object call", () => {
     count("object_calls");
-    return call(objects.getByName(name));
+    return call(stubOf(objects, name));
   });
 }
 

@@ -1,6 +1,7 @@
 /** What an operator may tune. docs/configuration.md lists it. */
 import * as z from "zod";
 import { EdgecasError } from "../../model/errors.ts";
+import { REGIONS } from "../../model/placement.ts";
 import type { Env } from "../env.ts";
 
 const positive = z.coerce.number().positive();
@@ -21,6 +22,7 @@ const schema = z.object({
   // Bazel takes the blobs of a hit to last three hours.
   GUARANTEE_HOURS: positive.min(3).default(24),
   LEASE_SECONDS: positive.default(30),
+  LOCATION: z.enum(REGIONS).optional(),
   NO_RUNNER_SECONDS: positive.default(15),
   SHARD_CACHE_MIB: z.coerce.number().min(0).max(1024).default(64),
   VERIFY_STEP_MIB: positive.default(2048),
