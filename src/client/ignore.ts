@@ -1,7 +1,7 @@
 /** Decides which entries of a folder are left out. All patterns have the syntax of .gitignore. */
 import ignore, { type Ignore } from "ignore";
 import { existsSync, statSync } from "node:fs";
-import { basename, dirname, join, relative, resolve } from "node:path";
+import { dirname, join, relative, resolve } from "node:path";
 import { quote } from "../model/errors.ts";
 import { readText } from "./text-file.ts";
 
@@ -59,8 +59,8 @@ export class IgnoreRules {
 
   /** Whether an entry is kept. `path` is absolute, and lies in a folder that is kept. */
   admits(path: string, isFolder: boolean): boolean {
-    const [name, end] = [basename(path), isFolder ? "/" : ""];
-    if (!this.#keeps(path, end)) return false;
+    const name = path.slice(path.lastIndexOf("/") + 1);
+    if (!this.#keeps(path, isFolder ? "/" : "")) return false;
     if (PRIVATE_NAME.test(name) && (!isFolder || name === ".git"))
       this.#private.push(relative(this.root, path));
     return true;
@@ -95,7 +95,7 @@ export class IgnoreRules {
     for (const [pattern, rules] of this.#idle)
       if (rules.ignores(relative(this.root, path) + end)) this.#idle.delete(pattern);
     if (this.#gitignore && path.endsWith("/.git")) return false;
-    for (const { base, rules } of this.#layersIn(dirname(path))) {
+    for (const { base, rules } of this.#layersIn(path.slice(0, path.lastIndexOf("/")) || "/")) {
       const { ignored, unignored } = rules.test(path.slice(base.length).normalize() + end);
       if (ignored || unignored) return unignored;
     }

@@ -40,9 +40,10 @@ export async function merge(transfer: Transfer, entries: readonly Placed[]): Pro
   }
 
   const place = scratchPlace(lacking, state);
+  const touched = new Set(place === undefined ? [] : [place, ...moves.map(({ path }) => dirname(path))]);
   if (place !== undefined) {
     const isExact = lacking.some(({ attributes }) => attributes.mode !== undefined);
-    const locked = isExact ? unlock([place, ...moves.map(({ path }) => dirname(path))]) : [];
+    const locked = isExact ? unlock(touched) : [];
     try {
       await withScratch(place, async (scratch) => {
         const staged = await stage(transfer, scratch, lacking);
@@ -52,7 +53,7 @@ export async function merge(transfer: Transfer, entries: readonly Placed[]): Pro
       for (const [path, mode] of locked) setAttributes(path, { mode });
     }
   }
-  await settle(transfer, entries, state);
+  await settle(transfer, entries, state, touched);
 }
 
 export function clash(path: string, cause: string): EdgecasError {
@@ -75,8 +76,8 @@ function scratchPlace(lacking: readonly Placed[], { present }: Survey): string |
 }
 
 /** Makes our own read-only folders writable, as those of Go's module cache. Gives the modes that they had. */
-function unlock(folders: readonly string[]): [path: string, mode: number][] {
-  return [...new Set(folders)].flatMap((path) => {
+function unlock(folders: ReadonlySet<string>): [path: string, mode: number][] {
+  return [...folders].flatMap((path) => {
     const stats = lstatSync(path, { bigint: true, throwIfNoEntry: false });
     if (!stats || !isOurs(stats) || (modeOf(stats) & OWNER_RIGHTS) === OWNER_RIGHTS) return [];
     setAttributes(path, { mode: modeOf(stats) | OWNER_RIGHTS });
@@ -164,17 +165,18 @@ async function move(
   }
 }
 
-/** Sets the attributes that still differ. A folder comes after its content, since its mode may lock it. */
+/** Sets the attributes that still differ. A folder comes after its content, since its mode may lock it. `touched` are the folders that were written to. */
 async function settle(
   { api }: Transfer,
   entries: readonly Placed[],
   { found, present }: Survey,
+  touched: ReadonlySet<string>,
 ): Promise<void> {
   const pace = pacer(api.signal);
   for (const entry of entries.toReversed()) {
-    const { path, node, attributes } = entry;
+    const { path, attributes } = entry;
     if ((attributes.mode ?? attributes.time) === undefined) continue;
-    const isUntouched = present.has(entry) && node.type !== "directory";
+    const isUntouched = present.has(entry) && !touched.has(path);
     const stats = isUntouched ? (found.get(entry) as BigIntStats) : lstatSync(path, { bigint: true });
     const changes = isOurs(stats) ? differing(attributes, stats) : undefined;
     if (changes) setAttributes(path, stats.isSymbolicLink() ? { ...changes, mode: undefined } : changes);

@@ -42,12 +42,12 @@ export async function survey(
     found.set(entry, stats);
     if (node.type === "directory") {
       if (stats.isDirectory()) present.add(entry);
-    } else if (differing(attributes, stats) && (!isOurs(stats) || stats.nlink > 1)) {
+    } else if ((stats.nlink > 1 || !isOurs(stats)) && differing(attributes, stats)) {
       // It is written anew: a change in place is not allowed, or would show under the file's other names.
     } else if (node.type === "symlink") {
       if (stats.isSymbolicLink() && readlinkSync(path) === node.target) present.add(entry);
     } else if (stats.isFile() && Number(stats.size) === node.digest.size) {
-      if (modeOf(stats) === (attributes.mode ?? usualMode(node)) && isReadable(path))
+      if (modeOf(stats) === (attributes.mode ?? usualMode(node)) && isReadable(path, stats))
         alike.push({ ...seenFile(path, stats), entry, digest: node.digest });
     }
     await pace();
@@ -71,7 +71,8 @@ export function hardLinks(entries: readonly Placed[]): Placed[][] {
 }
 
 /** A file that cannot be read can still be replaced. */
-function isReadable(path: string): boolean {
+function isReadable(path: string, stats: BigIntStats): boolean {
+  if (isOurs(stats) && modeOf(stats) & 0o400) return true;
   try {
     accessSync(path, constants.R_OK);
     return true;

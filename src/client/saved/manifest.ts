@@ -77,24 +77,21 @@ export function decodeManifest(bytes: Uint8Array): Manifest {
     followed,
     attributesOf(all) {
       if ([rightsOf, seconds, nanos].some(({ length }) => length !== all.size)) throw malformedManifest();
+      const owners = rights.map(([, uid, gid]) => [uid, gid] as const);
+      const byPath = new Map<string, Attributes>();
       let [second, nano] = [0, 0];
-      return new Map(
-        [...all.keys()].sort().map((path, index) => {
-          const [mode, ...owner] = rights[rightsOf[index] as number] as Stored["rights"][number];
-          [second, nano] = [second + (seconds[index] as number), nano + (nanos[index] as number)];
-          const time = settableTime(second, nano);
-          const kept = KEPT_BITS[all.get(path)?.type === "directory" ? "folder" : "other"];
-          return [
-            path,
-            {
-              mode: all.get(path)?.type === "symlink" ? undefined : mode & kept,
-              owner,
-              time,
-              inode: inodes.get(index),
-            },
-          ];
-        }),
-      );
+      [...all.keys()].sort().forEach((path, index) => {
+        const [row, { type }] = [rightsOf[index] as number, all.get(path) as Node];
+        const mode = (rights[row]?.[0] ?? 0) & KEPT_BITS[type === "directory" ? "folder" : "other"];
+        const time = settableTime((second += seconds[index] as number), (nano += nanos[index] as number));
+        byPath.set(path, {
+          mode: type === "symlink" ? undefined : mode,
+          owner: owners[row],
+          time,
+          inode: inodes.get(index),
+        });
+      });
+      return byPath;
     },
   };
 }
