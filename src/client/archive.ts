@@ -19,8 +19,6 @@ export interface SpooledFile extends FileNode {
 
 export type UnpackedFolder = Folder<SpooledFile | SymlinkNode>;
 
-export type { ArchiveEntry };
-
 const WHITEOUT = ".wh.";
 const OPAQUE = ".wh..wh..opq";
 const MOST_SYMLINK_HOPS = 40;

@@ -165,6 +165,12 @@ it("explains an execution against the one before, and keeps logs and names as te
   expect([await page.locator("main img").count(), await page.title()]).toEqual([0, "Browse · edgecas"]);
 });
 
+it("shows a character that would reorder a name", async () => {
+  const { ref } = await service.sdk().put(folder({ "photo\u202egnp.exe": "" }));
+  await open(`default/browse/${encodeURIComponent(ref)}`);
+  await shows(/photo\\u202egnp\.exe/);
+});
+
 it("leads from a package to its history, consumers, changes and files", async () => {
   await open("default/packages");
   await click("team/app");

@@ -6,7 +6,8 @@ import { ByteReader, type ByteStream, chain, collect } from "../../model/bytes.t
 import type { Digest } from "../../model/digest.ts";
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
-import { type ArchiveEntry, Unpacker } from "../archive.ts";
+import { Unpacker } from "../archive.ts";
+import type { ArchiveEntry } from "../formats/tar.ts";
 import { errnoOf } from "../local-files.ts";
 import { withScratch } from "../scratch.ts";
 import type { Transfer } from "../transfer.ts";
