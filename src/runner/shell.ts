@@ -25,7 +25,7 @@ export interface ShellOptions extends Pick<Invocation, "onLog" | "network"> {
   /** These go before the action's own. Its limits on time do not count. */
   env: [string, string][];
   limits: ActionLimits;
-  /** Whether standard input and output are a terminal, for the shell to take over. */
+  /** Whether standard input and error are a terminal, for the shell to take over. */
   terminal: boolean;
   /** Called once all is staged. `environment` is that of this machine's system folders, if the action gets those. */
   onReady: (facts: { command: string[]; network: boolean; environment: string | undefined }) => void;
@@ -81,7 +81,7 @@ export async function openShell(transfer: Transfer, options: ShellOptions): Prom
       env: new Map(options.terminal ? [["TERM", process.env.TERM ?? "dumb"]] : []),
       terminalRelay,
     },
-    fds: new Map([...place.fds, ...(options.terminal ? [0, 1, 2] : [0]).map((fd) => [fd, fd] as const)]),
+    fds: new Map([...place.fds, [0, 0], ...(options.terminal ? [1, 2].map((fd) => [fd, 2] as const) : [])]),
     scratch,
     network: options.network,
     limits: { ...bounds, disk: bounds.disk && bounds.disk + inputBytes },

@@ -57,7 +57,9 @@ function open(
       id === undefined
         ? await composeAction(transfer, request, { ...options, outputFolder: options.output })
         : await findAction(transfer, id);
-    const terminal = process.stdin.isTTY && process.stdout.isTTY && !json;
+    // A person may capture the tree that a shell prints, but a command's own output must reach its pipe.
+    const terminal =
+      process.stdin.isTTY && process.stderr.isTTY && (program.length === 0 || process.stdout.isTTY);
     const { exitCode, limit, output } = await openShell(transfer, {
       ...found,
       program,
