@@ -64,6 +64,8 @@ async function workspaceWith(service, files) {
     if (index % 100 === 0) mkdirSync(parent, { recursive: true });
     writeFileSync(join(parent, `file-${index}`), next(FILE_BYTES));
   }
+  // Bazel would send the files one by one, which only lengthens the round that is not timed.
+  await service.cli(["put", join(cwd, "toolchain")]);
   writeFileSync(join(cwd, "MODULE.bazel"), "");
   writeFileSync(
     join(cwd, "BUILD"),

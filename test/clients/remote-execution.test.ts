@@ -5,13 +5,13 @@ import { gzipSync } from "node:zlib";
 import { afterAll, beforeAll, describe, expect, it } from "vitest";
 import { tar } from "../support/archives.ts";
 import { processesIn } from "../support/bazel-facts.ts";
-import { bazelWorkspace } from "../support/bazel.ts";
+import { bazelWorkspace, currentBazelWorkspace } from "../support/bazel.ts";
 import { freshUser, outputOf, storeToolchain } from "../support/clients.ts";
 import { MiB, noise, sha256 } from "../support/data.ts";
 import { filesIn, inventory } from "../support/disk.ts";
 import { moonWorkspace } from "../support/moon.ts";
 import { startOrigin } from "../support/origin.ts";
-import { folder, sharedService } from "../support/service.ts";
+import { folder, ROOT, sharedService } from "../support/service.ts";
 
 const service = sharedService();
 let rootfs;
@@ -125,6 +125,18 @@ describe("Bazel", () => {
     expect(processesIn(await bazel(["build", "//:index"]))).toEqual({ remote: 3 });
     expect(built("index.txt")).toContain("29.txt");
   });
+});
+
+it("gets the documented error from Bazel when the root's compiler is not the host's", async () => {
+  const workspace = currentBazelWorkspace(`build --remote_default_exec_properties=rootfs=${rootfs}\n`);
+  const output = await outputOf(
+    proxied(["bazel", "build", "--keep_going", "//:primes_test"], workspace),
+    1,
+  ).finally(() => workspace.bazel("shutdown"));
+  const documented = /^ERROR: .*(absolute path inclusion.*)$/m.exec(
+    readFileSync(join(ROOT, "docs/toolchains.md"), "utf8"),
+  );
+  expect(output).toContain(documented[1]);
 });
 
 describe("justbuild", () => {
