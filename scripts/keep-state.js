@@ -1,7 +1,16 @@
 // Writes a small state of today's formats to test/states/NUMBER.tar.gz, which every later release must open.
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -11,6 +20,10 @@ const [number, cli = "bin/edgecas.js"] = process.argv.slice(2);
 const file = resolve(`test/states/${number}.tar.gz`);
 if (!/^\d+$/.test(number) || existsSync(file))
   throw new Error("give the number of a state that does not exist yet");
+
+/** An `ActionResult` too long for a plain row: field 5, `stdout_raw`, of 2 MiB. */
+const longResult = () =>
+  Buffer.concat([Buffer.of(0x2a, 0x80, 0x80, 0x80, 0x01), Buffer.alloc(2 ** 21, "long\n")]);
 
 const folder = mkdtempSync(join(tmpdir(), "edgecas-state-"));
 const at = (name) => join(folder, name);
@@ -45,6 +58,10 @@ try {
   writeFileSync(at("reader"), edgecas("token", "create", "--role", "read", "--expires", "never"));
   if (edgecas("--help").includes("fsck")) {
     edgecas("namespace", "--retention", "36500d", "--quota", "1G");
+    chmodSync(at("files/sub/small"), 0o640);
+    utimesSync(at("files/sub/small"), 1e9, 1e9);
+    edgecas("save", "built", "files/sub");
+    await put(`/bazel/default/ac/${"a".repeat(64)}`, longResult());
     edgecas("gc");
     edgecas("export", "backup");
     // The check flushes the shards. What follows is then stored in a shard alone.

@@ -12,6 +12,7 @@ import { layOut } from "./layouts.ts";
 import { type LiveLog, LogFiles } from "./logs.ts";
 import { uploadOutputs } from "./outputs.ts";
 import { encodeResult } from "./result.ts";
+import type { Gate } from "./sandbox/process.ts";
 import { exitCodeOf, type Sandbox } from "./sandbox/sandbox.ts";
 import type { Stage } from "./staging/stage.ts";
 import { removeTree, type Workspace } from "./workspace.ts";
@@ -31,7 +32,7 @@ export interface Task {
   /** Fires when the lease is lost. */
   signal: AbortSignal;
   /** Waits for a slot, and runs `work` in it. */
-  inSlot: <T>(work: () => Promise<T>) => Promise<T>;
+  inSlot: Gate;
   transfer: Transfer;
   /** Outlives the lease, since other actions may be waiting for the same download. */
   staging: Transfer;
@@ -60,17 +61,19 @@ export async function execute({ workspace, sandbox, stage }: Machine, task: Task
   const staged = Date.now();
   const files = cleanUp.adopt(new LogFiles(folder, limits.log, live), (opened) => opened.close());
   let runStart = staged;
-  const ending = await inSlot(() => {
-    runStart = Date.now();
-    return sandbox.run({
-      ...place,
-      ...commandOf(spec, place.root),
-      scratch,
-      network: spec.network,
-      limits: { ...limits, disk: limits.disk && limits.disk + layout.inputBytes },
-      onLog: (stream, bytes) => files.write(stream, bytes),
-      signal,
-    });
+  const ending = await sandbox.run({
+    ...place,
+    ...commandOf(spec, place.root),
+    scratch,
+    network: spec.network,
+    limits: { ...limits, disk: limits.disk && limits.disk + layout.inputBytes },
+    onLog: (stream, bytes) => files.write(stream, bytes),
+    gate: (command) =>
+      inSlot(() => {
+        runStart = Date.now();
+        return command();
+      }),
+    signal,
   });
 
   const uploadStart = Date.now();

@@ -1,6 +1,6 @@
 /**
- * A slot is the right to run a command. An action holds one for that alone, not while it is staged or uploaded, and
- * the runner takes up to one action ahead for each slot, so that the next command starts when the last has ended.
+ * A slot is the right to run a command. An action holds one for that alone, not while it is staged, its sandbox is set up
+ * or it is uploaded. The runner takes up to one action ahead for each slot, so that the next command starts when the last has ended.
  */
 
 export interface LeaseRequest extends Disposable {

@@ -1,5 +1,5 @@
 // Each archive is what a release stored, made by scripts/keep-state.js. None is ever changed or removed.
-import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { extract } from "tar";
 import { expect, it } from "vitest";
@@ -18,6 +18,15 @@ async function expectWhole(service, namespace) {
   expect(JSON.parse(await read("/v1/NS/history/app@main")).items).toHaveLength(2);
 }
 
+/** What the states from the fourth on hold besides: saved times and modes, and a result too long for a plain row. */
+async function expectLaterFormats(service, namespace) {
+  const cwd = folder();
+  expect((await service.cli(["restore", "built", "--namespace", namespace], { cwd })).code).toBe(0);
+  expect(statSync(join(cwd, "files/sub/small"))).toMatchObject({ size: 8, mode: 0o100640, mtimeMs: 1e12 });
+  const result = await (await service.fetch(`/bazel/${namespace}/ac/${"a".repeat(64)}`)).bytes();
+  expect(sha256(result.subarray(5))).toBe(sha256(Buffer.alloc(2 * MiB, "long\n")));
+}
+
 it.each(readdirSync(STATES))("opens %s whole, and keeps it through a collection", async (name) => {
   const cwd = folder();
   await extract({ file: join(STATES, name), cwd });
@@ -27,12 +36,14 @@ it.each(readdirSync(STATES))("opens %s whole, and keeps it through a collection"
     "default",
   );
   expect((await (await service.fetch("remotes")).json()).remotes).toMatchObject([{ name: "mirror" }]);
-  if (Number.parseInt(name) >= 4)
-    expect(await (await service.fetch("/kv/default/last")).text()).toBe("not yet in R2\n");
+  const isLater = Number.parseInt(name) >= 4;
+  if (isLater) expect(await (await service.fetch("/kv/default/last")).text()).toBe("not yet in R2\n");
   expect((await service.cli(["gc", "--unused-for", "36500d"])).code).toBe(0);
   expect((await service.cli(["fsck", "--deep", "--json"])).json()).toMatchObject({ clean: true });
   await expectWhole(service, "default");
+  if (isLater) await expectLaterFormats(service, "default");
   if (!existsSync(join(cwd, "backup"))) return;
   expect((await service.cli(["import", "backup", "--namespace", "restored"], { cwd })).code).toBe(0);
   await expectWhole(service, "restored");
+  if (isLater) await expectLaterFormats(service, "restored");
 });

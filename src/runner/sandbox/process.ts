@@ -32,6 +32,9 @@ export interface Launch extends Launcher {
   terminalRelay?: string | undefined;
 }
 
+/** Decides when a command runs. */
+export type Gate = <T>(command: () => Promise<T>) => Promise<T>;
+
 let inherited: ReturnType<typeof findInherited> | undefined;
 
 export class SandboxProcess {
@@ -76,10 +79,10 @@ export class SandboxProcess {
   }
 
   /**
-   * Lets the command start once `prepare` has dealt with the sandbox's first process. Gives its exit
-   * code, or nothing if it never started or was killed. No process of the sandbox is left by then.
+   * Lets the command start once `prepare` has dealt with the sandbox's first process, and `gate` lets it. Gives its
+   * exit code, or nothing if it never started or was killed. No process of the sandbox is left by then.
    */
-  async run(prepare: (pid: number) => Promise<void>): Promise<number | undefined> {
+  async run(prepare: (pid: number) => Promise<void>, gate: Gate): Promise<number | undefined> {
     try {
       this.#init = await this.#next("child-pid");
       if (this.#init !== undefined && !this.#killed) {
@@ -88,9 +91,11 @@ export class SandboxProcess {
           if (isRunning(this.#init)) throw error;
         });
       }
-      if (!this.#killed) this.#pipe(BLOCK_FD).end("go");
-      else this.kill();
-      return await this.#next("exit-code");
+      return await gate(() => {
+        if (!this.#killed) this.#pipe(BLOCK_FD).end("go");
+        else this.kill();
+        return this.#next("exit-code");
+      });
     } finally {
       this.kill();
       // The kernel ends process 1 only after all the others of its namespace.

@@ -17,7 +17,7 @@ import { actionMounts } from "./mounts.ts";
 import type { Overlay, Overlays } from "./overlays.ts";
 import { Pipes } from "./pipes.ts";
 import { findOverlays, probeSandbox } from "./probes.ts";
-import { type Launch, SandboxProcess } from "./process.ts";
+import { type Gate, type Launch, SandboxProcess } from "./process.ts";
 import { Sampler } from "./sampler.ts";
 import type { StagedRoot } from "./staged-root.ts";
 import { SystemFolders } from "./system-folders.ts";
@@ -44,6 +44,8 @@ export interface Invocation {
   limits: Quota & WatchedLimits;
   /** Answers false once the logs are past their limit. */
   onLog: (stream: LogStream, bytes: Buffer) => boolean;
+  /** Surrounds the command alone: the sandbox is set up before, and taken down after. The time limit starts inside. */
+  gate?: Gate;
   signal?: AbortSignal;
 }
 
@@ -129,7 +131,7 @@ export class Sandbox {
   }
 
   async #runMetered(invocation: Invocation, meter: Meter): Promise<Ending> {
-    const { scratch, limits, onLog, signal } = invocation;
+    const { scratch, limits, onLog, signal, gate = (command) => command() } = invocation;
     const launch = this.#launchOf(invocation);
     signal?.throwIfAborted();
     const pipes = { stdout: this.#pipes.open(), stderr: this.#pipes.open() };
@@ -162,12 +164,17 @@ export class Sandbox {
     );
     logs.catch(kill);
     signal?.addEventListener("abort", kill);
-    const watchdog = new Watchdog(limits, meter, scratch, exceeded);
+    let watchdog: Watchdog | undefined;
+    const watched: Gate = (command) =>
+      gate(() => {
+        watchdog = new Watchdog(limits, meter, scratch, exceeded);
+        return command();
+      });
     const code = await child
-      .run((pid) => meter.attach(pid))
+      .run((pid) => meter.attach(pid), watched)
       .finally(() => {
         signal?.removeEventListener("abort", kill);
-        return watchdog.stop();
+        return watchdog?.stop();
       });
     await logs;
     signal?.throwIfAborted();
