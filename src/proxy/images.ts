@@ -15,7 +15,7 @@ export class Images {
   readonly #closing = new AbortController();
 
   constructor(options: RegistryOptions) {
-    this.#options = options;
+    this.#options = { ...options, namedByBuild: true };
   }
 
   /** Calls `submit` again after a pull, if it has failed for want of an image. */

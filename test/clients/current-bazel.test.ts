@@ -8,7 +8,7 @@ import { processesIn } from "../support/bazel-facts.ts";
 import { currentBazelWorkspace } from "../support/bazel.ts";
 import { outputOf } from "../support/clients.ts";
 import { MiB, noise, sha256 } from "../support/data.ts";
-import { describeBlob, SIGNED_IN, startRegistry } from "../support/registry.ts";
+import { describeBlob, startRegistry } from "../support/registry.ts";
 import { folder, sharedService } from "../support/service.ts";
 
 const service = sharedService();
@@ -117,7 +117,7 @@ it("builds on a platform's container-image, and again with its registry stopped"
 genrule(name = "mark", outs = ["mark.txt"], cmd = "(echo ${text}; cat /mark) > $@")`,
     );
     return bazel(["build", "//large:mark", "--extra_execution_platforms=//large:image"], {
-      ...SIGNED_IN,
+      env: registry.env,
       ...options,
     });
   };

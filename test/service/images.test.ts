@@ -160,8 +160,8 @@ it("names what is wrong with a source", async () => {
 });
 
 describe("the platform property container-image", () => {
-  const proxyFor = (namespace, args = []) =>
-    startProxy(service, { args, env: { ...SIGNED_IN.env, EDGECAS_NAMESPACE: namespace } });
+  const proxyFor = (namespace, { env }, args = []) =>
+    startProxy(service, { args, env: { ...env, EDGECAS_NAMESPACE: namespace } });
   const run = async (proxy, image, script = "echo $GREETING /app/*", platform = {}) =>
     proxy.execute(await proxy.action(script, {}, { platform: { "container-image": image, ...platform } }));
   const SEEN = "hello /app/added /app/kept /app/replaced\n";
@@ -169,14 +169,17 @@ describe("the platform property container-image", () => {
   it("is pulled once, and then serves any proxy with the registry stopped", async () => {
     const registry = await startRegistry(index);
     const image = `docker://${registry.name}@${index.digest}`;
-    const first = await proxyFor("pulled");
+    const first = await proxyFor("pulled", registry);
     const results = await Promise.all(
       ["", " ", "  "].map((salt) => run(first, image, `echo $GREETING /app/*${salt}`, { Pool: "linux_x64" })),
     );
     expect(results.map(({ out }) => out)).toEqual([SEEN, SEEN, SEEN]);
     expect(registry.served.toSorted()).toEqual([...new Set(registry.served)].sort());
     await registry.stop();
-    expect(await run(await proxyFor("pulled"), image)).toMatchObject({ out: SEEN, cachedResult: false });
+    expect(await run(await proxyFor("pulled", registry), image)).toMatchObject({
+      out: SEEN,
+      cachedResult: false,
+    });
   });
 
   it("is pulled again once the service has lost a layer, and only that layer", async () => {
@@ -187,23 +190,32 @@ describe("the platform property container-image", () => {
     );
     await service.fetch(`blobs/${sha256(compressed[2])}?force=true`, { method: "DELETE" });
     registry.served.length = 0;
-    expect((await run(await proxyFor("default"), image)).out).toBe(SEEN);
+    expect((await run(await proxyFor("default", registry), image)).out).toBe(SEEN);
     expect(registry.served).toEqual([index.digest, manifests[1].digest, `sha256:${sha256(compressed[2])}`]);
   });
 
   it("stands for its digest's files, whatever a registry sends or an action calls it", async () => {
     const [lying, sound] = [await startRegistry(index, { corrupt: true }), await startRegistry(index)];
-    const proxy = await proxyFor("guarded");
-    expect(await refusal(run(proxy, `docker://${lying.name}@${index.digest}`))).toMatch(
+    const [misled, proxy] = [await proxyFor("guarded", lying), await proxyFor("guarded", sound)];
+    expect(await refusal(run(misled, `docker://${lying.name}@${index.digest}`))).toMatch(
       /^InvalidArgument: .*cannot be pulled: what the registry sent has the SHA-256/,
     );
     expect((await run(proxy, `docker://${sound.name}@${index.digest}`)).out).toBe(SEEN);
-    expect((await run(proxy, `docker://${lying.name}@${index.digest}`)).out).toBe(SEEN);
+    expect((await run(misled, `docker://${lying.name}@${index.digest}`)).out).toBe(SEEN);
+  });
+
+  it("gets the password only at the registry that the proxy's owner has named", async () => {
+    const [own, other] = [await startRegistry(index), await startRegistry(index)];
+    for (const owner of [own, SIGNED_IN]) {
+      expect(
+        await refusal(run(await proxyFor("wary", owner), `docker://${other.name}@${index.digest}`)),
+      ).toMatch(/answered 401 for a token.*EDGECAS_REGISTRY_HOST/);
+    }
   });
 
   it("is refused with a moving tag, and the refusal has the pinned form", async () => {
     const registry = await startRegistry(index);
-    const proxy = await proxyFor("default");
+    const proxy = await proxyFor("default", registry);
     expect(await refusal(run(proxy, `docker://${registry.name}:v1`))).toMatch(
       new RegExp(`^InvalidArgument: .*a tag can move.*write docker://${registry.name}@${index.digest}$`),
     );
@@ -214,7 +226,7 @@ describe("the platform property container-image", () => {
 
   it("goes by Arch in an index, and waits for a runner of the image's architecture", async () => {
     const registry = await startRegistry(index);
-    const proxy = await proxyFor("default");
+    const proxy = await proxyFor("default", registry);
     const image = `docker://${registry.name}@${index.digest}`;
     expect(await refusal(run(proxy, image, "true", { Arch: "s390x" }))).toMatch(/only for linux\/arm64/);
     const foreign = describeBlob({ config: describeBlob({ architecture: "s390x" }), layers: [] });
@@ -225,7 +237,7 @@ describe("the platform property container-image", () => {
 
   it("makes a shared proxy pull nothing from its own machine", async () => {
     const registry = await startRegistry(index);
-    const proxy = await proxyFor("shared", ["--caller-tokens"]);
+    const proxy = await proxyFor("shared", registry, ["--caller-tokens"]);
     const signedIn = reapi(proxy.http, {}, service.token);
     expect(await refusal(run(signedIn, `docker://${registry.name}@${index.digest}`))).toMatch(
       /edgecas image pull/,

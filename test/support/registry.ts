@@ -43,5 +43,6 @@ export async function startRegistry(v1, { corrupt = false } = {}) {
   });
   const port = await listen(server);
   const stop = () => new Promise((done) => server.close(done).closeAllConnections());
-  return { name: `127.0.0.1:${port}/team/app`, leaked, served, stop };
+  const env = { ...SIGNED_IN.env, EDGECAS_REGISTRY_HOST: `127.0.0.1:${port}` };
+  return { name: `127.0.0.1:${port}/team/app`, env, leaked, served, stop };
 }

@@ -50,6 +50,8 @@ export function parseImageName(text: string): ImageName | undefined {
 export interface RegistryOptions extends Pick<ConnectionSettings, "caFile" | "onWarning"> {
   /** Never sends this user's password. */
   anonymous?: boolean | undefined;
+  /** A build has named the registry, not this user. So it gets the password only if EDGECAS_REGISTRY_HOST names it too. */
+  namedByBuild?: boolean | undefined;
 }
 
 export async function pullImage(
@@ -149,7 +151,7 @@ export class Registry implements Disposable {
   async #signIn(challenge: string): Promise<string | undefined> {
     const [user, password] = [setting("EDGECAS_REGISTRY_USER"), setting("EDGECAS_REGISTRY_PASSWORD")];
     const basic =
-      password === undefined || this.#options.anonymous
+      password === undefined || !this.#getsPassword()
         ? undefined
         : `Basic ${Buffer.from(`${user ?? ""}:${password}`).toString("base64")}`;
     const fields = new Map(
@@ -166,6 +168,16 @@ export class Registry implements Disposable {
     if (answer.status !== 200) throw this.#refusal(answer, "a token");
     const { token, access_token } = (parseJson(body) ?? {}) as { token?: string; access_token?: string };
     return `Bearer ${token ?? access_token ?? ""}`;
+  }
+
+  #getsPassword(): boolean {
+    const { anonymous, namedByBuild } = this.#options;
+    const host = setting("EDGECAS_REGISTRY_HOST");
+    if (anonymous) return false;
+    if (host === undefined) return !namedByBuild;
+    return (
+      parseImageName(`${host}/image`)?.origin.host === this.#name.origin.host && /[.:]|^localhost$/.test(host)
+    );
   }
 
   #send(url: URL, authorization: string | undefined): Promise<Answer> {
@@ -200,7 +212,7 @@ export class Registry implements Disposable {
       return new EdgecasError("not_found", `${what}; check the image's name and tag`);
     return new EdgecasError(
       "forbidden",
-      `${what}; check the name, and for a private image set EDGECAS_REGISTRY_USER and EDGECAS_REGISTRY_PASSWORD`,
+      `${what}; check the name, and for a private image set EDGECAS_REGISTRY_HOST, EDGECAS_REGISTRY_USER and EDGECAS_REGISTRY_PASSWORD`,
     );
   }
 }
