@@ -1,4 +1,5 @@
 // Counts what a real Bazel build costs for each action, and scales that to teams.
+import { setTimeout as sleep } from "node:timers/promises";
 import { estimateBill } from "../src/model/bill.ts";
 import { addCounts, METRICS } from "../src/model/metrics.ts";
 import { bazelWorkspace, proxyTo, WIDE } from "./bazel.js";
@@ -9,6 +10,8 @@ import { row } from "./report.js";
 const WORK = { days: 21, hours: 8, buildsADay: 10, actionsABuild: 1000, executed: 0.05, peak: 4 };
 const ACTION = { outputBytes: 100_000, coreSeconds: 2, gibACore: 3, busy: 0.5 };
 const TEAMS = [10, 100, 1000];
+/** The shards flush once after each build and keep nothing, so that a blob's whole life is counted. */
+export const BILL_VARS = { FLUSH_SECONDS: 20, SHARD_CACHE_MIB: 0 };
 
 export async function bill(service) {
   await using workspace = bazelWorkspace(service);
@@ -18,6 +21,7 @@ export async function bill(service) {
       await using proxy = await proxyTo(service);
       await workspace.build(proxy.port, seed, outcome);
     }
+    if (outcome === "remote") await sleep((BILL_VARS.FLUSH_SECONDS + 1) * 1000);
     return scaled(addCounts(await countsOf(service), scaled(before, -1)), 1 / WIDE.actions);
   };
   await perAction("warm-up", "remote");

@@ -2,7 +2,7 @@
 import { availableParallelism, cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
 import { bazel, busySlots, chain, distantBazel } from "./bazel.js";
-import { bill } from "./bill.js";
+import { bill, BILL_VARS } from "./bill.js";
 import { collection } from "./collection.js";
 import { execution } from "./execution.js";
 import { googletest } from "./googletest.js";
@@ -70,5 +70,7 @@ console.log(`${availableParallelism()} cores of ${cpus()[0].model}, ${memory}, N
 for (const name of positionals.length > 0 ? positionals : Object.keys(BENCHMARKS)) {
   const delays = values.delays || Object.hasOwn(WITH_DELAYS, name);
   console.log(`\n${name}${delays ? ", with storage delays" : ""}`);
-  await withService({ delays }, (service) => BENCHMARKS[name](service, options));
+  await withService({ delays, vars: name === "bill" ? BILL_VARS : {} }, (service) =>
+    BENCHMARKS[name](service, options),
+  );
 }

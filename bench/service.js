@@ -8,15 +8,26 @@ import { freePort, run, serve } from "./processes.js";
 export const EDGECAS = [process.execPath, join(import.meta.dirname, "../bin/edgecas.js")];
 
 /** With `delays`, its storage takes as long as Cloudflare's is assumed to. */
-export async function withService({ delays }, work) {
+export async function withService({ delays, vars = {} }, work) {
   const scratch = mkdtempSync(join(SCRATCH, "edgecas-bench-"));
   using cleanUp = new DisposableStack();
   cleanUp.defer(() => rmSync(scratch, { recursive: true, force: true }));
   let folders = 0;
   const folder = () => mkdirSync(join(scratch, String(folders++)), { recursive: true });
   const [infoFile, state, inspectorPort] = [join(scratch, "info.json"), folder(), await freePort()];
+  const variables = Object.entries(vars).map(([name, value]) => `--var=${name}=${value}`);
   await using dev = await serve(
-    (port) => [...EDGECAS, "dev", `--port=${port}`, "--no-proxy", "--state", state, "--info-file", infoFile],
+    (port) => [
+      ...EDGECAS,
+      "dev",
+      `--port=${port}`,
+      "--no-proxy",
+      "--state",
+      state,
+      "--info-file",
+      infoFile,
+      ...variables,
+    ],
     {
       XDG_STATE_HOME: folder(),
       EDGECAS_CACHE_DIR: folder(),
