@@ -38,6 +38,7 @@ const withSandbox = (name, ...setup) => ({
 /** By `--mode`. All but the first need more than this project installs, or much time. */
 const SUITES = {
   test: [model, worker, withSandbox("service")],
+  long: [withSandbox("long")],
   clients: [withSandbox("clients", "test/clients/install.ts")],
   image: [withSandbox("image")],
   drill: [withSandbox("drill")],
@@ -45,7 +46,8 @@ const SUITES = {
 
 export default defineConfig(({ mode }) => ({
   test: {
-    maxWorkers: 2,
+    // Many tests wait for a process or a timer, so one more than two cores have keeps them busy.
+    maxWorkers: mode === "test" || mode === "long" ? 3 : 2,
     silent: "passed-only",
     testTimeout: 120_000,
     hookTimeout: 120_000,

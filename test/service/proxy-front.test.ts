@@ -10,6 +10,7 @@ import { relayTo } from "../support/relay.ts";
 import { folder, launch, sharedService } from "../support/service.ts";
 
 const service = sharedService({ runners: 0 });
+let latestProxy;
 
 const curl = async (...args) =>
   (await launch("curl", ["--silent", "--write-out", " %{http_code}", ...args]).done).stdout;
@@ -224,9 +225,11 @@ it.each([
   "sccache",
   "git-lfs",
 ])("prints the set-up of %s without the token", async (tool) => {
+  // Of the proxies that run, the set-up names the one that started last.
+  latestProxy ??= await startProxy(service);
   const { text, proxy } = (await service.cli(["setup", tool, "--json"])).json();
   expect([
-    text.includes(proxy ? new URL(service.http).host : service.url),
+    text.includes(proxy ? new URL(latestProxy.http).host : service.url),
     text.includes(service.token),
   ]).toEqual([true, false]);
 });
