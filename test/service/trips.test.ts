@@ -105,18 +105,16 @@ it("runs the next action in a slot while the last one is still being reported, a
 it("lets an action that waits behind a long one move to a runner that has come free", async () => {
   await runnerOf(service, "moving", "--slots", "1", "--id", "first");
   const stop = new AbortController();
-  const states = [[], []];
-  const start = (n, script, signal) =>
-    shell(
-      service.sdk(),
-      script,
-      { pool: "moving" },
-      { signal, onState: (execution) => states[n].push(execution) },
-    );
-  const long = start(0, "sleep 100", stop.signal).catch(() => undefined);
-  await expect.poll(() => states[0].at(-1)?.state).toBe("running");
-  const short = start(1, "true");
-  await expect.poll(() => states[1].at(-1)?.waiting).toMatch(/staged on first/);
+  onTestFinished(() => stop.abort());
+  const start = (script, options) => shell(service.sdk(), script, { pool: "moving" }, options);
+  // A slot goes to whichever action is ready first, so the long one must be in it before the other comes.
+  const [started, states] = [Promise.withResolvers(), []];
+  const long = start("echo in; sleep 100", { signal: stop.signal, onLog: started.resolve }).catch(
+    () => undefined,
+  );
+  await started.promise;
+  const short = start("true", { onState: (execution) => states.push(execution) });
+  await expect.poll(() => states.at(-1)?.waiting).toMatch(/staged on first/);
   await runnerOf(service, "moving", "--id", "second");
   expect(await short).toMatchObject({ exitCode: 0, attempts: 1, machine: { name: "second" } });
   stop.abort();
