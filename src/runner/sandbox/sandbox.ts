@@ -131,7 +131,8 @@ export class Sandbox {
   }
 
   async #runMetered(invocation: Invocation, meter: Meter): Promise<Ending> {
-    const { scratch, limits, onLog, signal, gate = (command) => command() } = invocation;
+    const { scratch, limits, onLog, signal } = invocation;
+    const gate: Gate = invocation.gate ?? ((command) => command());
     const launch = this.#launchOf(invocation);
     signal?.throwIfAborted();
     const pipes = { stdout: this.#pipes.open(), stderr: this.#pipes.open() };
