@@ -72,7 +72,7 @@ export async function watchPlatform() {
     passOn({ service: "D1", method: "batch", statements: statementsOf(list) }, proceed),
   );
 
-  wrap(Object.getPrototypeOf(env.INDEX), "getByName", (proceed) => {
+  wrap(Object.getPrototypeOf(env.INDEX), "getByName", (proceed, objects) => {
     const stub = proceed();
     if (!shared.invocation.getStore()) return stub;
     return new Proxy(
@@ -81,7 +81,10 @@ export async function watchPlatform() {
         get:
           (_, method) =>
           async (...args) =>
-            passOn({ service: "object", method }, () => stub[method](...args)),
+            // The counters are saved by a timer, which may fire during any request and is no part of it.
+            objects === env.METERS && method === "add"
+              ? stub.add(...args)
+              : passOn({ service: "object", method }, () => stub[method](...args)),
       },
     );
   });
