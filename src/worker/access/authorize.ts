@@ -4,13 +4,17 @@ import type { Namespace } from "../namespaces/registry.ts";
 import { recentSettings } from "../namespaces/settings.ts";
 import { ANONYMOUS, type Principal } from "./principal.ts";
 
+/** Whether the caller's rights and scope hold in this namespace. In any other it is a stranger. */
+export function isAtHome(principal: Principal, namespace: string): boolean {
+  return principal !== ANONYMOUS && (principal.namespace ?? namespace) === namespace;
+}
+
 /** With no `where`, for a route that lies in no namespace. */
 export async function rightsIn(
   principal: Principal,
   where: Namespace | undefined,
 ): Promise<readonly Right[]> {
-  const atHome = principal !== ANONYMOUS && (principal.namespace ?? where?.namespace) === where?.namespace;
-  if (atHome || !where) return principal.rights;
+  if (!where || isAtHome(principal, where.namespace)) return principal.rights;
   return (await recentSettings(where)).public ? ["read"] : [];
 }
 

@@ -3,7 +3,7 @@ import { toBase64 } from "../../model/bytes.ts";
 import { limits } from "../../model/limits.ts";
 import { entriesRequest, listQuery, usageReport } from "../../model/schemas/usage-lists.ts";
 import { actionKey, actionOfKey, toolOfKey } from "../../model/tools/entry-keys.ts";
-import { ANONYMOUS } from "../access/principal.ts";
+import { isAtHome } from "../access/authorize.ts";
 import { getEntries } from "../cache/action-cache.ts";
 import type { Author } from "../cache/usage-index.ts";
 import { findList, keepList, type UsageStore } from "../cache/usage-lists.ts";
@@ -89,8 +89,7 @@ function storeOf({ store, env }: ApiRequest): UsageStore {
 }
 
 function authorOf({ principal, store }: ApiRequest): Author | undefined {
-  if (principal === ANONYMOUS || (principal.namespace ?? store.namespace) !== store.namespace)
-    return undefined;
+  if (!isAtHome(principal, store.namespace)) return undefined;
   return {
     scope: store.scope,
     fallback: store.fallback,

@@ -8,7 +8,8 @@ import { validate } from "../../model/schemas/fields.ts";
 import { provenance } from "../../model/schemas/provenance.ts";
 import { parseJson } from "../../model/text/json.ts";
 import { STORED_HEADER } from "../../model/tools/routes.ts";
-import type { Principal } from "../access/principal.ts";
+import { isAtHome } from "../access/authorize.ts";
+import { ANONYMOUS, type Principal } from "../access/principal.ts";
 import type { BuildStore } from "../builds/builds.ts";
 import type { Env } from "../env.ts";
 import { type ExecutionStore, openExecution } from "../execution/scheduler/pools.ts";
@@ -44,10 +45,11 @@ export class ApiRequest {
   get store(): BuildStore & ExecutionStore & UploadStore & UpstreamStore {
     const { env, principal } = this;
     const namespace = parseLabel("namespace", this.param("ns"));
+    const { scope, fallback } = isAtHome(principal, namespace) ? principal : ANONYMOUS;
     return (this.#store ??= {
       ...openUpstream(env, namespace),
-      ...openExecution(env, namespace, principal.scope),
-      fallback: principal.fallback,
+      ...openExecution(env, namespace, scope),
+      fallback,
       uploads: env.UPLOADS,
       builds: env.BUILDS,
     });

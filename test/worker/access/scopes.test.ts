@@ -136,6 +136,17 @@ it("finds its target's executed actions, in a graph too", async () => {
   expect((await request.json("POST", "graphs?wait=30", graph)).jobs.a).toMatchObject({ cached: true });
 });
 
+it("reads only the main scope of another namespace, whatever its own scopes are called", async () => {
+  const open = client();
+  await open.json("PUT", "settings", { public: true });
+  await native.put(open, "from main");
+  await native.put(await open.as({ role: "write", scope: "pr" }), "from their request");
+  for (const grant of [{ scope: "pr" }, { scope: "other", fallback: "pr" }]) {
+    const { token } = await client().as({ role: "write", ...grant });
+    expect(await native.get(open.with({ token }))).toBe("from main");
+  }
+});
+
 it("lets a pull request delete only its own entry", async () => {
   const main = client();
   const request = await main.as({ role: "write", scope: "pr" });
