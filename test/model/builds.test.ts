@@ -127,6 +127,10 @@ it("leaves of a log what a terminal would, with its colours", () => {
   ]);
 });
 
+it("takes a megabyte of returns as one", () => {
+  expect(settled(`gone${"\r".repeat(1e6)}kept\r\r\n`)).toBe("kept\n");
+});
+
 const XML = `<?xml version="1.0"?><!DOCTYPE a [<!ENTITY file SYSTEM "file:///etc/hostname">]>\r
 <testsuites><testsuite><testcase name="ok" classname="S"/><testcase name="skip"><skipped/></testcase>
 <testcase name="é" classname="S" time="0.25"><failure message="1 &lt; 2"><![CDATA[a.cc:3\n1 < 2]]></failure><error message="again">&file;</error></testcase>

@@ -1,9 +1,9 @@
 /** A log as a terminal would have left it. */
 /* eslint-disable no-control-regex -- a terminal's codes are control characters */
 
-/** A line's end, a return, a control sequence, or a title or link. */
+/** A line's end, returns, a control sequence, or a title or link. Returns match as a run, which keeps the time linear. */
 const CODE =
-  /\r*\n|\r|\x1b\[([0-9;:?]{0,60})([@-~])|\x1b\][^\x07\x1b\n]{0,4096}(?:\x07|\x1b\\)|\x1b\([0-9A-Z]/g;
+  /\r*\n|\r+|\x1b\[([0-9;:?]{0,60})([@-~])|\x1b\][^\x07\x1b\n]{0,4096}(?:\x07|\x1b\\)|\x1b\([0-9A-Z]/g;
 const COLOUR = /\x1b\[[0-9;:]*m/g;
 
 /** Keeps the text and its colours. What a progress bar has drawn and then erased is gone, and so is every other code. */
@@ -21,7 +21,7 @@ export function settled(log: string): string {
     if (code.endsWith("\n")) {
       lines.push(line);
       [line, returned] = ["", false];
-    } else if (code === "\r" || letter === "G") {
+    } else if (code.startsWith("\r") || letter === "G") {
       returned = true;
     } else if (letter === "m" && !amount.includes("?")) {
       write(code);
