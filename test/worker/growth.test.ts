@@ -44,6 +44,24 @@ it("finds many paths in a tree with a trip for each level", async () => {
   expect(await tripsFor(200)).toEqual(await tripsFor(20));
 });
 
+it("makes a node of many files, paths and tags in as many trips as one of few", async () => {
+  const tripsFor = async (count) => {
+    const api = client();
+    const paths = Array.from({ length: count }, (_, i) => `f${i}`);
+    const file = `sha256:${await api.put("content")}`;
+    const tree = await treeOf(api, paths, file);
+    const { ref: inner } = await api.json("POST", "nodes", {});
+    for (const tag of ["a", "b"]) await api.json("PUT", `tags/app@${tag}`, { ref: tree });
+    const refs = ["app@b", inner, ...paths.flatMap((path) => [file, `app@a/${path}`])];
+    let node;
+    const trips = await tripsOf(async () => (node = await api.json("POST", "nodes", { refs })));
+    const links = (await api.json("GET", `nodes/${node.ref}`)).refs.map(({ ref }) => ref);
+    expect(links).toEqual([tree, inner, ...Array(2 * count).fill(file)]);
+    return trips.length;
+  };
+  expect(await tripsFor(20)).toBe(await tripsFor(2));
+});
+
 it("reads a tag once for all the paths in it that an action or a graph names", async () => {
   const { api, name, submit } = pool();
   await api.json("PUT", "tags/app@main", {

@@ -10,7 +10,7 @@ import { refQuery } from "../../model/schemas/storage.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { json } from "../http/responses.ts";
 import type { Route } from "../http/route.ts";
-import { checkLinks, linkTo, readNode } from "../names/links.ts";
+import { checkLinks, linksTo, linkTo, readNode } from "../names/links.ts";
 import { getObject, putObject } from "../names/objects.ts";
 import { putBlobs } from "../store/blobs/write.ts";
 
@@ -57,8 +57,7 @@ export const nodeRoutes: Route[] = [
 async function postNode(request: ApiRequest): Promise<Response> {
   const { store } = request;
   const { data, refs } = await request.json(nodeRequest);
-  const links: Link[] = [];
-  for (const ref of refs) links.push(await linkTo(store, ref, "the node"));
+  const links = await linksTo(store, refs, "the node");
   const blob = encodeNode({ data: fromBase64(data), links });
   await checkLinks(store, links, "the node", (node) => links.includes(node));
   await putBlobs(store, [blob]);

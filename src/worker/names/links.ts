@@ -80,7 +80,7 @@ export function pinner(store: Store): Pin {
 }
 
 /** What each reference names, in order. A snapshot stands for its tree. */
-export async function resolveAll(
+async function resolveAll(
   store: Store,
   references: readonly Reference[],
   pin = pinner(store),
@@ -113,20 +113,30 @@ export function resolveInputs(
   return asInput(owner, resolveAll(store, references, pin));
 }
 
-/** The object that a reference in a request's body names. Here a node stands for itself. */
-export function linkTo(store: Store, reference: Reference, owner: string): Promise<Link> {
-  const find = async (): Promise<Link> => {
-    const pinned = await pinner(store)(reference);
-    if (pinned.type === "node" && pinned.path.length === 0) return (await readNode(store, pinned)).link;
-    const node = await resolve(store, pinned);
-    if (node.type === "symlink")
-      throw new EdgecasError(
-        "invalid_reference",
-        `${formatReference(reference)} is a symlink, not an object`,
-      );
-    return { type: node.type === "file" ? "blob" : "tree", ...node.digest };
+/** The objects that references in a request's body name, in order. Here a node stands for itself. */
+export function linksTo(store: Store, references: readonly Reference[], owner: string): Promise<Link[]> {
+  const isWholeNode = (pinned: Pinned): boolean => pinned.type === "node" && pinned.path.length === 0;
+  const find = async (): Promise<Link[]> => {
+    const all = await Promise.all(references.map(pinner(store)));
+    const others = all.filter((pinned) => !isWholeNode(pinned));
+    const found = (await resolveAll(store, others)).values();
+    const links: Link[] = [];
+    for (const [place, pinned] of all.entries()) {
+      if (isWholeNode(pinned)) links.push((await readNode(store, pinned)).link);
+      else links.push(linkOfEntry(references[place] as Reference, found.next().value as Node));
+    }
+    return links;
   };
   return asInput(owner, find());
+}
+
+export async function linkTo(store: Store, reference: Reference, owner: string): Promise<Link> {
+  return (await linksTo(store, [reference], owner))[0] as Link;
+}
+
+function linkOfEntry(reference: Reference, entry: Node): Link {
+  if (entry.type !== "symlink") return { type: entry.type === "file" ? "blob" : "tree", ...entry.digest };
+  throw new EdgecasError("invalid_reference", `${formatReference(reference)} is a symlink, not an object`);
 }
 
 /** Throws unless the objects are there, with what they reach through those nodes that `enter` chooses. Renews all of it. */
