@@ -113,6 +113,18 @@ export async function newestKeys(
   return rows.map(({ key }) => key);
 }
 
+/** The keys that the caller sees and that start with `prefix`, in order, from the first after `prefix + after`. */
+export async function keysAfter(
+  { database, namespace, scope, fallback = "" }: Scoped,
+  prefix: string,
+  { after, limit }: { after: string; limit: number },
+): Promise<string[]> {
+  const sql = `SELECT DISTINCT key FROM cache_entries
+    WHERE namespace = ? AND key > ? AND key < ? AND scope IN ('', ?, ?) ORDER BY key LIMIT ?`;
+  const values = [namespace, prefix + after, prefix + LAST_CHARACTER, scope, fallback, limit];
+  return (await selectRows<{ key: string }>(database, sql, ...values)).map(({ key }) => key);
+}
+
 /**
  * Writes a row, and gives the one before. With `ifAbsent`, and for a client where a runner has written, it replaces
  * only a row whose `result` is `overriding`.
@@ -156,18 +168,37 @@ export async function restoreRow({ database, namespace, scope }: Scoped, row: Ne
   await changeRows(database, upsert(`NOT ${supersedes("?7", "?5")}`), ...valuesOf(namespace, scope, row));
 }
 
-/** Adds those of a client's rows whose keys are free, in one call. The others count as used, and keep their writer. */
+/**
+ * Adds those of a client's rows whose keys are free, in one call. The others count as used, and keep their writer.
+ * Gives the namespace's epoch, and changes nothing unless that is the epoch of the check.
+ */
 export async function addRows(
   { database, namespace, scope }: Scoped,
   rows: readonly Pick<NewRow, "key" | "result">[],
   writer: string,
   { at, epoch }: Checked,
-): Promise<void> {
+): Promise<number> {
   const sql = `INSERT INTO cache_entries (${COLUMNS})
-    SELECT ?1, value ->> 0, ?3, unhex(value ->> 1), 'client', ?4, ?5, ?5, ?6 FROM json_each(?2) WHERE true
+    SELECT ?1, value ->> 0, ?3, unhex(value ->> 1), 'client', ?4, ?5, ?5, ?6 FROM json_each(?2) WHERE ?6 = ${EPOCH_SQL}
     ON CONFLICT DO UPDATE SET checked_at = ?5, checked_epoch = ?6 WHERE scope != '' AND checked_at < ?5 - ${HOUR}`;
   const json = JSON.stringify(rows.map(({ key, result }) => [key, toHex(result)]));
-  await changeRows(database, sql, namespace, json, scope, writer, at, epoch);
+  const [read] = await withDatabase(database, (db) =>
+    db.batch<{ epoch: number }>([
+      db.prepare(`SELECT ${EPOCH_SQL} AS epoch`).bind(namespace),
+      db.prepare(sql).bind(namespace, json, scope, writer, at, epoch),
+    ]),
+  );
+  return read?.results[0]?.epoch ?? 0;
+}
+
+/** Counts the rows of `keys` as used, in every scope but the main one. It is only for rows that are never served as hits. */
+export async function renewInScopes(
+  { database, namespace }: Namespace,
+  keys: readonly string[],
+): Promise<void> {
+  const sql = `UPDATE cache_entries SET checked_at = ?3
+    WHERE namespace = ?1 AND key IN (SELECT value FROM json_each(?2)) AND scope != '' AND checked_at < ?3 - ${HOUR}`;
+  await changeRows(database, sql, namespace, JSON.stringify(keys), Date.now());
 }
 
 /** Those of `keys` that some scope has, and the main scope does not. */

@@ -3,7 +3,9 @@ import type { EntrySummary } from "../../model/access/roles.ts";
 import { limits } from "../../model/limits.ts";
 import type { EntriesQuery } from "../../model/schemas/access.ts";
 import { audited } from "../namespaces/audit.ts";
+import { checkDatabaseRoom } from "../namespaces/database-room.ts";
 import type { Namespace } from "../namespaces/registry.ts";
+import { withDatabase } from "../platform/database.ts";
 import type { Store } from "../store/store.ts";
 import {
   agesIn,
@@ -63,10 +65,16 @@ export async function measureEntries(
   return { ages: await agesIn(where, window), next };
 }
 
-/** For a tool that takes back an entry of its own scope. */
-export async function removeOwnEntry(store: Store, actor: string, key: string): Promise<void> {
-  const deed = { actor, action: "entry.remove", subject: key, detail: { scope: store.scope } };
-  await audited(store, deed, (db) => removingOwn(db, store, key));
+/**
+ * For a tool that takes back an entry of its own scope. Says whether there was one. Audit records stay in D1 for good, so
+ * only the main scope leaves one, and needs room for it as for a tag.
+ */
+export async function removeOwnEntry(store: Store, actor: string, key: string): Promise<boolean> {
+  const removing = (db: D1Database): D1PreparedStatement => removingOwn(db, store, key);
+  if (store.scope !== "")
+    return (await withDatabase(store.database, (db) => removing(db).run(), { once: true })).meta.changes > 0;
+  await checkDatabaseRoom(store, "names");
+  return (await audited(store, { actor, action: "entry.remove", subject: key }, removing)) > 0;
 }
 
 function keysOf({ key, prefix, after }: EntriesQuery): Window {

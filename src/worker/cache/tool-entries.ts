@@ -14,8 +14,8 @@ import type { Store } from "../store/store.ts";
 import { type CacheEntry, getEntry, putEntry } from "./action-cache.ts";
 import { newestKeys } from "./entry-rows.ts";
 
-/** Each has keys of its own. `lfs` marks the blobs that are a repository's data, not a cache's. */
-export type Kind = FileCacheKind | "lfs" | "object" | "oci" | "remote" | "saved";
+/** Each has keys of its own, as have the marks of `lfs-marks.ts`. */
+export type Kind = FileCacheKind | "object" | "oci" | "remote" | "saved";
 
 export interface ToolEntry {
   type: "file" | "directory";

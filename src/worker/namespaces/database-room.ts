@@ -28,7 +28,7 @@ const REFUSALS: Record<keyof Footprint, { level: number; what: string; remedy: s
   },
   names: {
     level: DATABASE_LEVELS.noNames,
-    what: "tags or graphs",
+    what: "tags, graphs or audit records",
     remedy: "remove tags, or use a second deployment",
   },
 };

@@ -10,7 +10,7 @@ import { SECOND } from "../../model/units.ts";
 import { authorize, rightsIn } from "../access/authorize.ts";
 import { signUrl } from "../access/signed-urls.ts";
 import { startPresigned, uploadIdIn } from "../api/uploads.ts";
-import { markObjects, takeMarks } from "../cache/lfs-marks.ts";
+import { markObjects, renewMarks, takeMarks } from "../cache/lfs-marks.ts";
 import { downloadUrl } from "../http/download.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { json } from "../http/responses.ts";
@@ -45,6 +45,7 @@ async function batch(request: ApiRequest): Promise<Response> {
   // A merge pushes nothing, so the main branch's first fetch is what makes a pull request's objects its own.
   else if (store.scope === "" && (await rightsIn(principal, store)).includes("write"))
     await bestEffort("taking Git LFS objects into the main scope", takeMarks(store, held, principal.name));
+  else await bestEffort("renewing the marks of Git LFS objects", renewMarks(store, held));
   await inParallel(objects, 6, async (object) => {
     const location = locations.get(object.oid);
     try {

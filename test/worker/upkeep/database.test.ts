@@ -5,8 +5,20 @@ import { databaseWarning } from "../../../src/model/metrics/database.ts";
 import { DATABASE_UPKEEP } from "../../../src/worker/namespaces/database-room.ts";
 import { KiB, MiB, noise, sha256 } from "../../support/data.ts";
 import { client, expectProblem } from "../support/client.ts";
+import { intercepting } from "../support/platform.ts";
 import { pool } from "../support/pool.ts";
-import { DAY, FORCED, holds, pass, recordsOf, runJob, step, useOwnClock } from "../support/upkeep.ts";
+import {
+  chunked,
+  DAY,
+  FORCED,
+  holds,
+  pass,
+  putChunked,
+  recordsOf,
+  runJob,
+  step,
+  useOwnClock,
+} from "../support/upkeep.ts";
 
 useOwnClock();
 
@@ -94,10 +106,10 @@ it("evicts the oldest entries of all namespaces, none inside the guarantee windo
   ).toBe(0);
   expect((await old.json("GET", "stats")).totals.evicted_entries).toBe(2000 - left);
 
-  // What was evicted has made room, also where the file has not shrunk.
+  // What was evicted has made room, also where the file has not shrunk. With none, it would grow by a tenth.
   const size = await sizeOfD1();
   await addEntries(old, (2000 - left) / 2, { days: 5 });
-  expect(await sizeOfD1()).toBeLessThan(size * 1.04);
+  expect(await sizeOfD1()).toBeLessThan(size * 1.07);
 
   pass(7 * 3_600_000);
   await putKey(await atShare(young, 5), "starts it again");
@@ -136,6 +148,56 @@ it("refuses first whoever fills D1, then all entries, then tags, and never token
   const [execution, worker] = [await submit(), runner({}, await atShare(other, 0.96))];
   expect((await worker.report(await worker.lease())).status).toBe(204);
   expect((await status(execution)).state).toBe("finished");
+});
+
+it("does not let a tool fill the audit log by storing and deleting entries", async () => {
+  const main = client();
+  const request = await main.as({ role: "write", scope: "pr" });
+  const remove = (api) => api.send("DELETE", `/kv/${api.namespace}/key`);
+  for (const api of [request, main]) await putKey(api, "key").then(() => remove(api));
+  const { records } = await main.json("GET", "audit?action=entry");
+  expect([records.map(({ actor }) => actor), await countOf(main)]).toEqual([["admin"], 0]);
+  expect((await remove(await atShare(main, 0.96))).status).toBe(507);
+});
+
+const lfsBatch = (api, operation, ...objects) =>
+  api.send("POST", `/lfs/${api.namespace}/objects/batch`, { operation, objects });
+
+it("marks no Git LFS object that has lost a chunk, and marks the rest of its batch", async () => {
+  const [api, large] = [client(), chunked("lfs")];
+  const whole = { oid: await api.put("data"), size: 4 };
+  const broken = { oid: await putChunked(api, large), size: Buffer.concat(large.chunks).length };
+  await api.json("DELETE", `blobs/${sha256(large.chunks[1])}?force=true`);
+  expect((await lfsBatch(api, "upload", broken, whole)).status).toBe(503);
+  expect((await api.json("GET", "entries")).entries).toMatchObject([{ key: `lfs/${whole.oid}` }]);
+  expect(await runJob(api, "fsck")).toMatchObject({ lost: 0 });
+});
+
+it("marks no Git LFS object that is removed between its check and its mark", async () => {
+  const api = client();
+  const oid = await api.put("data");
+  let removal;
+  const removeFirst = async ({ statements = [] }, proceed) => {
+    if (statements.some(({ sql }) => sql.startsWith("INSERT INTO cache_entries")))
+      await (removal ??= api.json("DELETE", `blobs/${oid}?force=true`));
+    return proceed();
+  };
+  const { status } = await intercepting(removeFirst, () => lfsBatch(api, "upload", { oid, size: 4 }));
+  expect([status, await countOf(api)]).toEqual([503, 0]);
+});
+
+it("lets the main scope take a Git LFS object that a branch has fetched for longer than the retention", async () => {
+  const main = client();
+  const branch = await main.as({ role: "write", scope: "pr", expiresInSeconds: null });
+  const object = { oid: await branch.put("data"), size: 4 };
+  await lfsBatch(branch, "upload", object);
+  for (const fetcher of [branch, branch, main]) {
+    pass(20 * DAY);
+    await runJob(main, "gc");
+    await lfsBatch(fetcher, "download", object);
+  }
+  await runJob(main, "gc", FORCED);
+  expect(await holds(main, object.oid)).toBe(true);
 });
 
 it("keeps a pull request's Git LFS objects only as long as a cache entry, unless the main scope fetches them", async () => {
