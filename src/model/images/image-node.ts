@@ -4,19 +4,19 @@ import type { Blob, Digest } from "../content/digest.ts";
 import { parseJson } from "../text/json.ts";
 
 const FORMAT = "image/1";
-const MOST_KIND_LENGTH = 300;
+export const MOST_KIND_LENGTH = 300;
 
 export interface ImageNode {
   manifest: Digest;
   /** Further manifests, configurations and layers. */
   parts: Digest[];
-  /** For people: its platforms, or else its artifact type. */
+  /** For people: its platforms, or else its artifact type, cut to `MOST_KIND_LENGTH`. */
   kind: string;
 }
 
 export function encodeImageNode({ manifest, parts, kind }: ImageNode): Blob {
   return encodeNode({
-    data: new TextEncoder().encode(JSON.stringify({ format: FORMAT, kind: kind.slice(0, MOST_KIND_LENGTH) })),
+    data: new TextEncoder().encode(JSON.stringify({ format: FORMAT, kind })),
     links: [manifest, ...parts].map(({ hash, size }) => ({ type: "blob", hash, size })),
   });
 }

@@ -2,7 +2,7 @@
 import { collect } from "../../model/bytes.ts";
 import { type Digest, distinct, type Hash, totalSize } from "../../model/content/digest.ts";
 import { EdgecasError, inContext, isEdgecasError, quote } from "../../model/errors.ts";
-import type { ImageNode } from "../../model/images/image-node.ts";
+import { type ImageNode, MOST_KIND_LENGTH } from "../../model/images/image-node.ts";
 import { type Manifest, parseManifest, platformOfConfig } from "../../model/images/manifest.ts";
 import { checkDocumentSize } from "../../model/images/oci.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
@@ -64,9 +64,9 @@ export async function partsOf(store: Store, top: Manifest): Promise<Digest[]> {
 export async function kindOf(store: Store, manifest: Manifest): Promise<ImageNode["kind"]> {
   const { config, isImage, platforms, artifactType = "index" } = manifest;
   if (!config || !isImage || config.size > limits.manifestBytes)
-    return [...new Set(platforms)].join(", ") || artifactType;
+    return [...new Set(platforms)].join(", ").slice(0, MOST_KIND_LENGTH) || artifactType;
   const { bytes } = await readMessage(store, config, OWNER, checkDocumentSize);
-  return platformOfConfig(bytes) ?? artifactType;
+  return platformOfConfig(bytes)?.slice(0, MOST_KIND_LENGTH) ?? artifactType;
 }
 
 export function unknownManifest(repository: string, reference: string): EdgecasError {

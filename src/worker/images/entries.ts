@@ -8,7 +8,8 @@ import { type Blob, type Digest, EMPTY, type Hash } from "../../model/content/di
 import { ActionResultSchema, toDigestMessage } from "../../model/reapi.ts";
 import { encodeDirectory } from "../../model/trees/directory.ts";
 import { putEntry } from "../cache/action-cache.ts";
-import { listEntries, removeOwnEntry } from "../cache/removal.ts";
+import { keysAfter } from "../cache/entry-rows.ts";
+import { removeOwnEntry } from "../cache/removal.ts";
 import { entryKeyOf, getToolEntry, putToolEntry } from "../cache/tool-entries.ts";
 import { beginCheck, type Checked } from "../namespaces/epochs.ts";
 import type { Store } from "../store/store.ts";
@@ -44,20 +45,19 @@ export async function findImageEntry(store: Store, name: Name): Promise<Hash | u
   return (await getToolEntry(store, KIND, keyOf(name)))?.digest.hash;
 }
 
-export function removeImageEntry(store: Store, actor: string, name: Name): Promise<void> {
+/** Says whether the caller's own scope had it. */
+export function removeImageEntry(store: Store, actor: string, name: Name): Promise<boolean> {
   return removeOwnEntry(store, actor, entryKeyOf(KIND, keyOf(name)));
 }
 
-/** The tags of the entries that the caller sees and that start with `name`'s. */
-export async function entriesLike(store: Store, name: Name): Promise<string[]> {
-  const { entries } = await listEntries(store, {
-    prefix: entryKeyOf(KIND, keyOf(name)),
-    since: 0,
-    after: "",
-  });
-  return entries
-    .filter(({ scope }) => scope === "" || scope === store.scope || scope === store.fallback)
-    .map(({ key }) => key.slice(key.indexOf(":") + 1));
+/** A page of the tags that start with `name`'s, of the entries that the caller sees. `after` is what follows that start. */
+export async function listImageEntries(
+  store: Store,
+  name: Name,
+  page: { after: string; limit: number },
+): Promise<string[]> {
+  const keys = await keysAfter(store, entryKeyOf(KIND, keyOf(name)), page);
+  return keys.map((key) => key.slice(key.indexOf(":") + 1));
 }
 
 export async function isMarkedDeleted(store: Store, repository: string, hash: Hash): Promise<boolean> {

@@ -1,6 +1,6 @@
 /** Storing a manifest under its names. All that can refuse it is asked first, so a refused one leaves nothing behind. */
 import { formatName, linkRef, type Name } from "../../model/artifacts/reference.ts";
-import type { Blob } from "../../model/content/digest.ts";
+import type { Blob, Digest } from "../../model/content/digest.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import { encodeImageNode, type ImageNode } from "../../model/images/image-node.ts";
 import type { Manifest } from "../../model/images/manifest.ts";
@@ -38,10 +38,14 @@ export async function pushManifest(
 ): Promise<void> {
   const { hash } = manifest.digest;
   const check = new CompletenessCheck(store, OWNER);
+  const checkParts = async (): Promise<Digest[]> => {
+    const found = await partsOf(store, manifest);
+    await check.addFiles(found);
+    await check.finish();
+    return found;
+  };
   const [parts, kind, destinations, wasDeleted] = await Promise.all([
-    partsOf(store, manifest).then(
-      async (found) => (await check.addFiles(found), await check.finish(), found),
-    ),
+    checkParts(),
     kindOf(store, manifest),
     destinationsOf(store, repository, manifest, tags),
     isMarkedDeleted(store, repository, hash),

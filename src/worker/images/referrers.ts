@@ -4,6 +4,7 @@
  * an attestation of BuildKit's, whose tags would pile up with each build.
  */
 import type { Name } from "../../model/artifacts/reference.ts";
+import { batchesOf } from "../../model/batches.ts";
 import { type Hash, isHash } from "../../model/content/digest.ts";
 import { isEdgecasError } from "../../model/errors.ts";
 import { type Manifest, parseManifest } from "../../model/images/manifest.ts";
@@ -11,8 +12,7 @@ import { limits } from "../../model/limits.ts";
 import { findImageTag, listImageTags } from "../names/image-tags.ts";
 import { readMessages } from "../store/blobs/read.ts";
 import type { Store } from "../store/store.ts";
-import { batchesOf } from "../../model/batches.ts";
-import { findImageEntry, entriesLike } from "./entries.ts";
+import { findImageEntry, listImageEntries } from "./entries.ts";
 
 const PER_PAGE = 200;
 
@@ -53,7 +53,7 @@ async function referrersAfter(
   const all = referrerName(repository, subject, "");
   const [kept, expiring] = await Promise.all([
     listImageTags(store, all.package, { prefix: all.tag, after: all.tag + after, limit: PER_PAGE + 1 }),
-    entriesLike(store, all),
+    listImageEntries(store, all, { after, limit: PER_PAGE + 1 }),
   ]);
   const hashes = [...new Set([...kept.map(({ tag }) => tag), ...expiring])]
     .map((tag) => tag.slice(all.tag.length))

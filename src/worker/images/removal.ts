@@ -18,9 +18,10 @@ export async function deleteTag(store: Store, actor: string, repository: string,
   const [kept, cached] = await Promise.all([findImageTag(store, name), findImageEntry(store, name)]);
   if (!kept && !cached) throw unknownManifest(repository, tag);
   if (kept) await removeTag(store, actor, name, { force: false });
-  if (cached) await removeImageEntry(store, actor, name);
-  if (store.scope !== "" && (await findImageEntry(store, name)) === cached)
-    throw new EdgecasError("forbidden", `${repository}:${tag} is the main scope's, so it stays`);
+  if (!cached) return;
+  const wasOwn = await removeImageEntry(store, actor, name);
+  if (!wasOwn && store.scope !== "")
+    throw new EdgecasError("forbidden", `${repository}:${tag} is another scope's, so it stays`);
 }
 
 export async function deleteManifest(

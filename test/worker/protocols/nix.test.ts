@@ -74,6 +74,26 @@ it("signs a pull request's paths with the key of its scope alone", async () => {
   );
 });
 
+it("serves a pull request its target's paths, under a key that it trusts", async () => {
+  const main = nix();
+  const [target, request, other] = await Promise.all(
+    [{ scope: "release" }, { scope: "pr-1", fallback: "release" }, { scope: "pr-2" }].map(async (grant) =>
+      nix(await main.api.as({ role: "write", ...grant })),
+    ),
+  );
+  await target.push("lib");
+  await request.push("app", "lib");
+  const seen = (name) => Promise.all([main, target, request, other].map(({ has }) => has(name)));
+  expect([await seen("lib"), await seen("app")]).toEqual([
+    [false, true, true, false],
+    [false, false, true, false],
+  ]);
+  const [, ownKey] = (await request.api.json("GET", "nix/keys")).keys;
+  expect((await (await request.info("GET", "lib")).text()).match(/(?<=^Sig: )[^:]+/gm)).toEqual([
+    ownKey.split(":")[0],
+  ]);
+});
+
 it("refuses a narinfo that Nix would read in another way, with the cause", async () => {
   const { send, info, has } = nix();
   await send("PUT", `nar/${base32("app")}.nar`, "app");

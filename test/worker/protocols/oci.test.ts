@@ -268,6 +268,16 @@ describe("tags", () => {
     ]);
   });
 
+  it("take little of D1, however many platforms their index names", async () => {
+    const [{ api, push }, child] = [repository(), image(["layer"])];
+    const manifests = Array.from({ length: 200 }, (_, i) => ({
+      ...subjectOf(child),
+      platform: { os: "linux", architecture: `architecture-${i}` },
+    }));
+    await push(part({ schemaVersion: 2, manifests }, OCI_INDEX, [child]), "v1");
+    expect((await api.json("GET", "tags/team/app@v1")).detected.name).toHaveLength(300);
+  });
+
   it("are listed in pages, without build caches and other files", async () => {
     const { api, send, push, json } = repository();
     await push(old, `${old.digest}?tag=b&tag=a&tag=C`);
@@ -322,6 +332,45 @@ describe("a pull request", () => {
       await request.outcome("DELETE", `manifests/${tag}`),
     ]).toEqual([202, "403 DENIED"]);
     expect(await main.digestOf(tag)).toBe(ofMain.digest);
+  });
+
+  it("reads its target's cache and referrers, and can neither replace nor delete them", async () => {
+    const [main, subject] = [repository(), subjectOf(image(["subject"]))];
+    const [target, other] = [await pullRequestOf(main, "release"), await pullRequestOf(main, "other")];
+    const request = await main.as({ role: "write", scope: "pr", fallback: "release" });
+    const [ofMain, ofTarget, own] = ["main", "target", "own"].map((layer) => image([layer], BUILDKIT));
+    const seen = (look) => Promise.all([main, target, request, other].map(look));
+    const caches = () => seen(({ digestOf }) => digestOf("cache"));
+    await main.push(ofMain, "cache");
+    await target.push(ofTarget, "cache");
+    await target.push(image(["signature"], { subject }));
+    expect(await request.outcome("DELETE", "manifests/cache")).toBe("403 DENIED");
+    expect(await caches()).toEqual([ofMain, ofTarget, ofTarget, ofMain].map(({ digest }) => digest));
+    await request.push(own, "cache");
+    expect(await caches()).toEqual([ofMain, ofTarget, own, ofMain].map(({ digest }) => digest));
+    expect(
+      await seen(async ({ json }) => (await json(`referrers/${subject.digest}`)).manifests.length),
+    ).toEqual([0, 1, 1, 0]);
+  });
+
+  it("deletes its own cache, even one that equals main's", async () => {
+    const [main, cache] = [repository(), image(["same"], BUILDKIT)];
+    const request = await pullRequestOf(main);
+    for (const each of [main, request]) await each.push(cache, "cache");
+    expect(await request.outcome("DELETE", "manifests/cache")).toBe(202);
+  });
+
+  it("cannot crowd main's attestations out of their list", async () => {
+    const [{ api, push, json }, subject] = [repository(), subjectOf(image(["built"]))];
+    const artifactType = "application/vnd.docker.attestation.manifest.v1+json";
+    await push(image(["provenance"], { subject, artifactType }));
+    await env.DB.prepare(
+      `WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 1000)
+       INSERT INTO cache_entries SELECT ?1, ?2 || printf('%064d', i), 'pr', '', 'client', 'w', 0, 0, 0 FROM n`,
+    )
+      .bind(api.namespace, `oci/team/app/_referrers:${hexOf(subject)}-`)
+      .run();
+    expect((await json(`referrers/${subject.digest}`)).manifests).toMatchObject([{ artifactType }]);
   });
 
   it("can neither change a release nor add to its referrers", async () => {
