@@ -17,6 +17,10 @@ export function lengthOf(pieces: readonly Uint8Array[]): number {
   return pieces.reduce((total, piece) => total + piece.length, 0);
 }
 
+export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
+  return Buffer.compare(a, b) === 0;
+}
+
 /** Joins the pieces of each source in turn into one stream. */
 export async function* chain(...sources: (ByteStream | Iterable<Uint8Array>)[]): ByteStream {
   for (const source of sources) yield* source;

@@ -96,7 +96,7 @@ export async function resolveParts(
   choice: Choice,
   depth = 0,
 ): Promise<ImageParts> {
-  checkLimit(depth, 8, "the nesting of the image's indexes");
+  checkLimit(depth, limits.indexDepth, "the nesting of the image's indexes");
   const digestOf = ({ digest, size }: Descriptor): Digest => ({ hash: digest, size });
   if ("manifests" in parseDocument("manifest", document, z.looseObject({}))) {
     const chosen = digestOf(choose(parseDocument("index", document, index).manifests, choice));

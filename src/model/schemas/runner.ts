@@ -8,7 +8,7 @@ import { listOf, parsedBy } from "./fields.ts";
 
 const environment = z.string().regex(/^[0-9a-f]{64}$/);
 
-export const runnerInfo = z.object({
+const runnerInfo = z.object({
   /** Unique to one process of a runner. */
   id: label,
   os,

@@ -140,7 +140,7 @@ function fileHeaders(request: ApiRequest, notes: Notes): Record<string, string> 
   const accepted =
     (request.raw.cf?.clientAcceptEncoding as string | undefined) ?? request.header("Accept-Encoding") ?? "";
   const decodes =
-    encoding !== undefined && accepted.split(/\s*,\s*/).some((each) => each.replace(/;.*/, "") === encoding);
+    encoding !== undefined && accepted.split(",").some((each) => each.replace(/;.*/, "").trim() === encoding);
   return {
     // No page of this service may be made to load an origin's file as its script or style.
     ...(type !== undefined && !/script|css/i.test(type) && { "Content-Type": type }),

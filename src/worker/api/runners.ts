@@ -15,6 +15,7 @@ import { authorize } from "../access/authorize.ts";
 import { ADMIN } from "../access/principal.ts";
 import { acceptReport } from "../execution/actions/report.ts";
 import { callPool, openIdleSocket } from "../execution/scheduler/pools.ts";
+import type { Scheduler } from "../execution/scheduler/scheduler.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { json, noContent } from "../http/responses.ts";
 import type { Route } from "../http/route.ts";
@@ -83,13 +84,13 @@ export const runnerRoutes: Route[] = [
 
 async function join(request: ApiRequest): Promise<Response> {
   const runner = confined(request, (await request.json(leaseRequest)).runner);
-  await callPool({ schedulers: request.env.SCHEDULERS }, poolIn(request), (pool) => pool.join(runner));
+  await callOwnPool(request, (pool) => pool.join(runner));
   return noContent();
 }
 
 async function leave(request: ApiRequest): Promise<Response> {
   const runner = ownId(request, (await request.json(leaveRequest)).runner);
-  await callPool({ schedulers: request.env.SCHEDULERS }, poolIn(request), (pool) => pool.leave(runner));
+  await callOwnPool(request, (pool) => pool.leave(runner));
   return noContent();
 }
 
@@ -97,9 +98,7 @@ async function lease(request: ApiRequest): Promise<Response> {
   const { runner, wait, ahead } = await request.json(leaseRequest);
   const own = confined(request, runner);
   return json({
-    lease: await callPool({ schedulers: request.env.SCHEDULERS }, poolIn(request), async (pool) =>
-      pool.lease(own, wait * SECOND, ahead),
-    ),
+    lease: await callOwnPool(request, async (pool) => pool.lease(own, wait * SECOND, ahead)),
     // The Scheduler is awake for as long as a container runs.
     ...(request.principal.runner === undefined && { maySleep: true }),
   } satisfies LeaseAnswer);
@@ -120,18 +119,14 @@ async function renewAll(request: ApiRequest): Promise<Response> {
   const { runner, leases } = await request.json(renewals);
   const own = { runner: ownId(request, runner), leases };
   return json({
-    lost: await callPool({ schedulers: request.env.SCHEDULERS }, poolIn(request), async (pool) =>
-      pool.renewAll(own),
-    ),
+    lost: await callOwnPool(request, async (pool) => pool.renewAll(own)),
   });
 }
 
 async function renew(request: ApiRequest): Promise<Response> {
   const { runner, logs, ahead } = await request.json(renewal);
   const id = ownId(request, runner);
-  await callPool({ schedulers: request.env.SCHEDULERS }, poolIn(request), async (pool) =>
-    pool.renew(request.param("lease"), id, logs, ahead),
-  );
+  await callOwnPool(request, async (pool) => pool.renew(request.param("lease"), id, logs, ahead));
   return noContent();
 }
 
@@ -142,6 +137,13 @@ async function finish(request: ApiRequest): Promise<Response> {
   const lease = { pool: poolIn(request), lease: request.param("lease"), writer: request.principal.name };
   await acceptReport(request.env, lease, { ...body, runner: ownId(request, body.runner) });
   return noContent();
+}
+
+function callOwnPool<T>(
+  request: ApiRequest,
+  call: (pool: DurableObjectStub<Scheduler>) => Promise<T>,
+): Promise<T> {
+  return callPool({ schedulers: request.env.SCHEDULERS }, poolIn(request), call);
 }
 
 /** Containers serve only the default pool. */

@@ -5,8 +5,7 @@
  * is one D1 read; later, or once the namespace's epoch has moved, the blobs are checked again.
  */
 import { toBinary } from "@bufbuild/protobuf";
-import { toBase64 } from "../../model/bytes.ts";
-import { hashOf } from "../../model/content/hashing.ts";
+import { sameBytes, toBase64 } from "../../model/bytes.ts";
 import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { type ActionResult, ActionResultSchema, decodeMessage } from "../../model/reapi.ts";
@@ -95,7 +94,7 @@ export async function putEntry(
     if (!before) return "created";
     if (written) return "replaced";
     const held = (await completeEntries(store, [before], epoch)).get(before);
-    if (held && hashOf(held.bytes) === hashOf(bytes)) return "unchanged";
+    if (held && sameBytes(held.bytes, bytes)) return "unchanged";
     if (held) {
       const remedy = ifAbsent
         ? "If-None-Match: * forbids replacing it"

@@ -28,6 +28,7 @@ const SAMPLE = { first: 64, spread: 192 };
 /** A new list replaces one of the same author and command if it has this share of that one's sample. */
 const SUPERSEDED = 0.9;
 const SAME_AUTHOR = "scope = ?1 AND reader = ?2";
+const VISIBLE = `(${SAME_AUTHOR}) OR (reader = '' AND scope IN ('', ?1, ?3))`;
 /** The main scope's writers, other scopes' writers and readers each have room of their own. */
 const SAME_CLASS = "(reader != '') = (?2 != '') AND (reader != '' OR (scope = '') = (?1 = ''))";
 
@@ -64,10 +65,10 @@ export class UsageIndex extends DurableObject<Env> {
    * A caller finds its own lists, and those of the writers of the scopes that it reads. The command alone decides
    * only when there are no keys yet. Of two lists that fit equally, the newer wins.
    */
-  find(author: Author, { command, keys }: ListQuery): Hash | null {
+  find({ scope, reader, fallback = "" }: Author, { command, keys }: ListQuery): Hash | null {
     const asked = new Set(keys.map(fingerprint));
     let best: { hash: Hash | null; score: number } = { hash: null, score: 0 };
-    for (const row of this.#rows(`(${SAME_AUTHOR}) OR (reader = '' AND scope IN ('', ?1, ?3))`, author)) {
+    for (const row of this.#rows(VISIBLE, scope, reader, fallback)) {
       const shared = countIn(asked, row.sample);
       const score = shared > 0 || keys.length === 0 ? 2 * shared + Number(row.command === command) : 0;
       if (score > best.score) best = { hash: row.hash, score };
@@ -79,7 +80,7 @@ export class UsageIndex extends DurableObject<Env> {
   add(author: Author, { hash, command, fingerprints }: IndexedList): void {
     const { scope, reader } = author;
     const all = new Set(fingerprints);
-    for (const old of this.#rows(SAME_AUTHOR, author))
+    for (const old of this.#rows(SAME_AUTHOR, scope, reader))
       if (old.command === command && countIn(all, old.sample) >= SUPERSEDED * old.sample.length)
         this.#sql.exec("DELETE FROM lists WHERE id = ?", old.id);
     this.#sql.exec(
@@ -106,10 +107,10 @@ export class UsageIndex extends DurableObject<Env> {
   }
 
   /** Newest first. */
-  #rows(among: string, { scope, reader, fallback = "" }: Author): Row[] {
+  #rows(among: string, ...values: string[]): Row[] {
     const rows = this.#sql.exec<Omit<Row, "sample"> & { sample: ArrayBuffer }>(
       `SELECT id, hash, command, sample FROM lists WHERE ${among} ORDER BY id DESC`,
-      ...[scope, reader, ...(among.includes("?3") ? [fallback] : [])],
+      ...values,
     );
     return Array.from(rows, (row) => ({ ...row, sample: new Int32Array(row.sample) }));
   }

@@ -2,7 +2,7 @@
 import { EdgecasError } from "../../model/errors.ts";
 import { KiB, MiB, SECOND } from "../../model/units.ts";
 
-export const MEMORY_BUDGET = 48 * MiB;
+const MEMORY_BUDGET = 48 * MiB;
 /** Less than this is counted, but never waits. */
 const SMALL = 128 * KiB;
 /** A request that is cut off gives nothing back, and a client that stops reading must not stop the others for long. */

@@ -1,9 +1,10 @@
 /** Bazel's HTTP cache, which moon and one of ccache's layouts use too. It shares its entries with the gRPC API. */
 import { parseHash } from "../../model/content/digest.ts";
 import { EdgecasError, isEdgecasError } from "../../model/errors.ts";
+import { actionKey } from "../../model/tools/entry-keys.ts";
 import { BAZEL } from "../../model/tools/protocols/bazel.ts";
 import { resultIn, serveResult } from "../api/cache.ts";
-import { actionKey, putEntry } from "../cache/action-cache.ts";
+import { putEntry } from "../cache/action-cache.ts";
 import { removeOwnEntry } from "../cache/removal.ts";
 import { entryKeyOf } from "../cache/tool-entries.ts";
 import type { ApiRequest } from "../http/request.ts";

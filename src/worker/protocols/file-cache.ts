@@ -1,9 +1,10 @@
 /** Files under keys, as a protocol's descriptor lays them out. */
 import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
+import { parseKey } from "../../model/names.ts";
 import type { FileCache } from "../../model/tools/descriptor.ts";
 import type { FileCacheKind } from "../../model/tools/registry.ts";
-import { entryKeyOf, getToolEntry, putToolEntry } from "../cache/tool-entries.ts";
+import { getToolEntry, putToolEntry } from "../cache/tool-entries.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { ok } from "../http/responses.ts";
 import type { Route } from "../http/route.ts";
@@ -38,7 +39,8 @@ export function fileCacheRoutes(
 /** The entry is written only once the whole body is stored. */
 export async function receiveEntry(request: ApiRequest, cache: Registered, key: string): Promise<void> {
   const notes = notesIn(request, cache);
-  entryKeyOf(cache.kind, key);
+  // A bad key is refused before the body is stored.
+  parseKey(key);
   const begun = await beginCheck(request.store);
   const payload = { type: "file", digest: await receivePayload(request), notes } as const;
   await putToolEntry(request.store, cache.kind, key, payload, {

@@ -88,7 +88,7 @@ async function putManifest(request: ApiRequest): Promise<Response> {
   if (expected && blob.digest.hash !== expected)
     throw digestMismatch("the manifest", expected, blob.digest.hash);
   const manifest = parseManifest(blob);
-  const [declared = ""] = (request.header("Content-Type") ?? "").toLowerCase().split(/\s*;/);
+  const declared = (request.header("Content-Type") ?? "").toLowerCase().replace(/;.*/, "").trim();
   if (MANIFEST_TYPES.includes(declared) && declared !== manifest.mediaType)
     throw new EdgecasError(
       "invalid_archive",
