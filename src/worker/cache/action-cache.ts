@@ -18,8 +18,6 @@ import { type EntryRow, findRows, renewRows, type Writer, writeRow } from "./ent
 import { checkResult, checkResults } from "./result-check.ts";
 import { loadResults, sizeOfResult, storeResult } from "./stored-results.ts";
 
-export { actionKey } from "../../model/tools/entry-keys.ts";
-
 export interface CacheEntry {
   result: ActionResult;
   /** The result as it was stored. */

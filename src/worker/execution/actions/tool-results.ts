@@ -6,7 +6,8 @@
  */
 import { runDetailsOf } from "../../../model/actions/execution.ts";
 import type { Hash } from "../../../model/content/digest.ts";
-import { actionKey, type CacheEntry, getEntries } from "../../cache/action-cache.ts";
+import { actionKey } from "../../../model/tools/entry-keys.ts";
+import { type CacheEntry, getEntries } from "../../cache/action-cache.ts";
 import type { Needs } from "../queue/matching.ts";
 import { callPool, type ExecutionStore } from "../scheduler/pools.ts";
 
