@@ -11,6 +11,8 @@ inputs:
   remote-execution:
     description: Whether Bazel and recc run their actions on the deployment, and do not only cache them.
     default: "false"
+  build-events:
+    description: Whether Bazel sends its results and its log. By default it does, unless a .bazelrc has --bes_backend.
   path:
     description: Files, folders and patterns to restore now and to save when the job ends, one to a line.
   key:

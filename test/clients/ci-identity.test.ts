@@ -15,6 +15,7 @@ const workspace = currentBazelWorkspace("", {
   "stamp/BUILD": 'genrule(name = "stamp", srcs = ["in"], outs = ["out"], cmd = "date +%N > $@")',
 });
 afterAll(() => workspace.bazel("shutdown"));
+const GO = join(process.env.CLIENTS_ROOT, "usr/lib/go/bin");
 const BUILD = "bazel clean; bazel build //stamp --spawn_strategy=local";
 const resultOf = (log) => ({
   hit: processesIn(log)["remote cache hit"] === 1,
@@ -54,28 +55,36 @@ it("passes actionlint with the example workflow", async () => {
   );
 });
 
-it("gives Bazel and ccache a miss and then a hit after the one step of the GitHub Action", async () => {
+it("gives Bazel, ccache and Go a miss and then a hit after the one step of the GitHub Action", async () => {
   const [issuer, RUNNER_TEMP] = [await trustedIssuer(), folder()];
   async function runJob(role) {
     issuer.claims = { repository: `acme/${role}` };
     rmSync(RUNNER_TEMP, { recursive: true });
     const job = startJob({
-      files: { "main.c": "int main;" },
+      files: { "main.c": "int main;", "lib/go.mod": "module lib\ngo 1.24\n", "lib/lib.go": "package lib\n" },
       env: { PATH: workspace.env.PATH, RUNNER_TEMP, ...issuer.gitHubEnv },
     });
     await outputOf(job.use({ url: service.url }));
     const bazel = resultOf(await outputOf(job.run(`cd ${workspace.cwd}; ${BUILD}`)));
     const stats = await outputOf(job.run("ccache gcc -c main.c; ccache --print-stats"));
+    // With a PATH that lacks edgecas, as a script may set.
+    const go = await outputOf(job.run(`cd lib; PATH=${GO} go build -x -trimpath`));
     expect(await job.end()).toEqual({ status: "success", log: "" });
-    return { ...bazel, ccacheHit: /^remote_storage_hit\s+1$/m.test(stats) };
+    return {
+      ...bazel,
+      ccacheHit: /^remote_storage_hit\s+1$/m.test(stats),
+      goHit: !go.includes("/compile -o"),
+    };
   }
   const first = await runJob("write");
   expect([first, await runJob("read")]).toMatchObject([
-    { hit: false, ccacheHit: false },
-    { hit: true, ccacheHit: true, stamp: first.stamp },
+    { hit: false, ccacheHit: false, goHit: false },
+    { hit: true, ccacheHit: true, goHit: true, stamp: first.stamp },
   ]);
-  // The writer's record has outlived its proxy.
-  expect(await service.sdk().builds()).toMatchObject([{ counts: { stored: 1 } }]);
+  // The writer's record has outlived its proxy, and has what only Bazel's events tell.
+  expect(await service.sdk().builds()).toMatchObject([
+    { counts: { stored: 1 }, state: "succeeded", targetCounts: { built: 1 } },
+  ]);
 }, 300_000);
 
 it("lets Bazel's HTTP cache sign in through the credential helper, also to read only and in an outage", async () => {

@@ -73,6 +73,36 @@ it("shares one proxy between its uses, saves only after a success, and stops the
   });
 });
 
+it("sets up Bazel's build events and Go's cache, unless the job has its own", async () => {
+  async function setUp({ inputs = {}, env = {}, files = {} }) {
+    const job = startJob({ files, env: { EDGECAS_TOKEN: writer.token, ...env } });
+    const { log } = await job.use({ url: writer.url, ...inputs });
+    return { log, go: job.env.GOCACHEPROG, rc: readFileSync(job.env.EDGECAS_BAZELRC, "utf8") };
+  }
+  const elsewhere = {
+    ".bazelrc": "import %workspace%/.bazelrc\r\ntry-import %workspace%/tools/ci.rc\r\n",
+    "tools/ci.rc": "build:ci --bes_backend=grpcs://events.test\r\n",
+  };
+  const [usual, own, forced, off] = await Promise.all([
+    setUp({ files: { ".bazelrc": "# build --bes_backend=grpcs://events.test" } }),
+    setUp({ files: elsewhere, env: { GOCACHEPROG: "" } }),
+    setUp({
+      files: { ...elsewhere, goenv: "GOCACHEPROG=mine\n" },
+      env: { GOENV: "goenv" },
+      inputs: { "build-events": true },
+    }),
+    setUp({ files: { "go.mod": "" }, inputs: { "build-events": false, token: writer.token } }),
+  ]);
+  expect([usual, own, forced, off].map(({ rc, go }) => [rc.includes("--bes_backend"), go])).toEqual([
+    [true, expect.stringMatching(/^'\/.*\/edgecas' gocacheprog$/)],
+    [false, ""],
+    [true, undefined],
+    [false, undefined],
+  ]);
+  expect(own.log).toMatch(/ci\.rc" has --bes_backend/);
+  expect(off.log).toContain("Go is not connected");
+});
+
 it.each([
   ["the deployment is down", () => true, /edgecas\.mjs is out of reach \(it answers 503\)/],
   ["only its assets are served", (route) => route !== "GET /edgecas.mjs", /answered 503/],
@@ -84,7 +114,8 @@ it.each([
   );
   const job = startJob({ env: { EDGECAS_RETRY_SECONDS: "0" } });
   const { code, log } = await job.use({ url, path: "a", key: "k" });
-  expect([code, job.env.TURBO_API, await job.end()]).toEqual([0, undefined, { status: "success", log: "" }]);
+  expect([code, job.env.TURBO_API, job.env.GOCACHEPROG]).toEqual([0, undefined, undefined]);
+  expect(await job.end()).toEqual({ status: "success", log: "" });
   expect(log).toMatch(/^::warning::going on without edgecas: /);
   expect(log).toMatch(cause);
 });

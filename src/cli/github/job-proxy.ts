@@ -16,7 +16,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { setting } from "../../client/config/folders.ts";
 import { isAlive } from "../../client/files/local-files.ts";
 import { linkToBuilds } from "../../client/http/builds-api.ts";
-import { EdgecasError } from "../../model/errors.ts";
+import { EdgecasError, quote } from "../../model/errors.ts";
 import { shellWord, shellWords } from "../../model/text/shell-words.ts";
 import type { ProxyTarget } from "../../model/tools/descriptor.ts";
 import { bazelOptions } from "../../model/tools/protocols/reapi.ts";
@@ -25,7 +25,8 @@ import { DEFAULT_PROXY_PORT } from "../../model/tools/routes.ts";
 import { SECOND } from "../../model/units.ts";
 import type { Proxy } from "../../proxy/proxy.ts";
 import { print } from "../output.ts";
-import { addToPath, annotate, handOn } from "./runner.ts";
+import { findBesBackend, hasGoCacheProgram } from "./own-settings.ts";
+import { addToPath, annotate, handOn, provided } from "./runner.ts";
 
 const PATIENCE_MS = 30 * SECOND;
 const WARNINGS_SHOWN = 10;
@@ -37,14 +38,20 @@ export interface JobProxy {
   log: string;
 }
 
+interface JobProxyOptions extends Pick<ProxyTarget, "namespace" | "cacheOnly"> {
+  /** Without it they are on, unless the job sends them elsewhere. */
+  buildEvents: boolean | undefined;
+  /** Whether the step was given a token, which later steps do not get. */
+  hasOwnToken: boolean;
+}
+
 /** Nothing if an earlier use of the action has started one that does the same. */
 export async function startJobProxy(
   service: string,
-  { namespace, cacheOnly }: Omit<ProxyTarget, "url">,
-  token: string | undefined,
+  { namespace, cacheOnly, buildEvents, hasOwnToken }: JobProxyOptions,
 ): Promise<JobProxy | undefined> {
   const serves = `${service} ${namespace}`;
-  if (setting("EDGECAS_JOB_PROXY") === serves && cacheOnly && token === undefined) return undefined;
+  if (setting("EDGECAS_JOB_PROXY") === serves && cacheOnly && !hasOwnToken) return undefined;
   const folder = mkdtempSync(join(dirname(CLIENT), "proxy-"));
   // Gradle keeps its configuration cache only while the cache's URL stays the same.
   const { addresses, ...proxy } = await launch(folder, DEFAULT_PROXY_PORT).catch(() => launch(folder, 0));
@@ -52,8 +59,10 @@ export async function startJobProxy(
     url: addresses.http,
     namespace,
     cacheOnly,
-    buildsUrl: linkToBuilds({ url: new URL(service), namespace }),
+    buildsUrl:
+      (buildEvents ?? takesBuildEvents()) ? linkToBuilds({ url: new URL(service), namespace }) : undefined,
   };
+  const bin = writeLaunchers();
   const variables: Record<string, string> = {
     EDGECAS_URL: service,
     EDGECAS_NAMESPACE: namespace,
@@ -61,11 +70,12 @@ export async function startJobProxy(
     EDGECAS_PROXY_GRPC: addresses.grpc,
     EDGECAS_PROXY_HTTP: addresses.http,
     EDGECAS_BAZELRC: writeBazelrc(folder, target),
+    ...goVariables(bin, hasOwnToken),
   };
   for (const tool of TOOLS.values())
     Object.assign(variables, (tool.jobVariables ?? tool.variables)?.(target));
   handOn("ENV", variables);
-  addToPath(writeLaunchers());
+  addToPath(bin);
   print(`the proxy is ready at ${addresses.grpc} and ${addresses.http}`);
   return proxy;
 }
@@ -95,6 +105,31 @@ async function launch(folder: string, port: number): Promise<JobProxy & Pick<Pro
     throw new EdgecasError("not_configured", `the proxy did not start: ${readFileSync(log, "utf8").trim()}`);
   }
   return { pid: child.pid, log, addresses: JSON.parse(readFileSync(info, "utf8")) as Proxy["addresses"] };
+}
+
+function takesBuildEvents(): boolean {
+  const file = findBesBackend(provided("GITHUB_WORKSPACE"));
+  if (file !== undefined)
+    print(
+      `${quote(file)} has --bes_backend, so Bazel's build events stay as they are; see the input "build-events"`,
+    );
+  return file === undefined;
+}
+
+/**
+ * Go before 1.24 ignores the variable. A later one fails unless it finds the program, so the path is absolute. The program
+ * calls the service itself, and with no credential it would only keep Go from its usual cache.
+ */
+function goVariables(bin: string, hasOwnToken: boolean): Record<string, string> {
+  if (hasGoCacheProgram()) return {};
+  // Go takes a quoted word as it is, with no escapes.
+  const mark = bin.includes("'") ? '"' : "'";
+  if (!hasOwnToken) return { GOCACHEPROG: `${mark}${join(bin, "edgecas")}${mark} gocacheprog` };
+  if (existsSync(join(provided("GITHUB_WORKSPACE"), "go.mod")))
+    print(
+      'Go is not connected, since later steps do not get the input "token"; give the job EDGECAS_TOKEN instead',
+    );
+  return {};
 }
 
 /** Bazel takes no variable. Its user's file is changed only on a machine that no other job shares. */

@@ -48,6 +48,7 @@ async function start(): Promise<void> {
     inputFlag("fail-on-cache-miss"),
     inputFlag("lookup-only"),
   ];
+  const buildEvents = input("build-events") === undefined ? undefined : inputFlag("build-events");
   const namespace = input("namespace");
   if (namespace !== undefined) process.env.EDGECAS_NAMESPACE = namespace;
   process.env.EDGECAS_RETRY_SECONDS ??= RETRY_SECONDS;
@@ -57,7 +58,8 @@ async function start(): Promise<void> {
     const identity = await signIn(context);
     if (!identity) return;
     const [service, { namespace }] = [provided("EDGECAS_URL"), context.settings];
-    const proxy = await startJobProxy(service, { namespace, cacheOnly }, input("token"));
+    const hasOwnToken = input("token") !== undefined;
+    const proxy = await startJobProxy(service, { namespace, cacheOnly, buildEvents, hasOwnToken });
     if (proxy) handOn("STATE", { proxy: JSON.stringify(proxy) });
     if (!cache) return;
     found = await restoreCache(context, cache, lookupOnly);
