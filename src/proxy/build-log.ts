@@ -1,5 +1,6 @@
 /** Tells the service about each build. A build never waits for this, or fails by it. */
 import { once } from "node:events";
+import { LRUCache } from "lru-cache";
 import { hashOf } from "../model/content/hashing.ts";
 import type { BuildAction, BuildSummary } from "../model/schemas/builds.ts";
 import type { Provenance } from "../model/schemas/provenance.ts";
@@ -33,8 +34,8 @@ export class BuildLog {
   readonly #startedAt = Date.now();
   readonly #timer = setInterval(() => void this.#sendAll(), EVERY_MS).unref();
   readonly #stop = new AbortController();
-  /** By id, the oldest first. Callers with different tokens never share one. */
-  readonly #records = new Map<string, BuildRecord[]>();
+  /** By id. Callers with different tokens never share one. */
+  readonly #records = new LRUCache<string, BuildRecord[]>({ max: BUILDS_REMEMBERED });
   readonly #reading = new Set<Promise<unknown>>();
   #patience: NodeJS.Timeout | undefined;
 
@@ -73,8 +74,6 @@ export class BuildLog {
       record.begin(build === this.#command ? this.#startedAt : Date.now());
     }
     this.#records.set(id, [...records, record]);
-    const [oldest = ""] = this.#records.keys();
-    if (this.#records.size > BUILDS_REMEMBERED) this.#records.delete(oldest);
     return record;
   }
 
@@ -125,7 +124,8 @@ export class BuildLog {
     );
   }
 
+  /** The build that was heard of last comes last. */
   #all(): BuildRecord[] {
-    return [...this.#records.values()].flat();
+    return [...this.#records.values()].reverse().flat();
   }
 }
