@@ -3,9 +3,10 @@ import { clip } from "../model/builds/provenance.ts";
 import { byOutcome, cacheFiguresOf, describeStep, describeTargets } from "../model/builds/wording.ts";
 import type { BuildFailure, BuildOverview, TimedStep } from "../model/schemas/builds.ts";
 import { plainText } from "../model/text/terminal.ts";
-import { formatDuration, formatTime } from "../model/units.ts";
+import { formatDuration, formatTime, KiB } from "../model/units.ts";
 
-/** These keep a summary far below the 1 MiB that GitHub takes. */
+/** GitHub drops a step's whole summary if it is above 1 MiB. The rest is room for headings, and for the step's own lines. */
+const MARKDOWN_BYTES = 768 * KiB;
 const FAILURES_SHOWN = 20;
 const EXCERPT_LINES = 30;
 const STEPS_SHOWN = 5;
@@ -32,14 +33,33 @@ export function summaryLines(build: BuildOverview, link: string): string[] {
   ];
 }
 
-/** Whatever a build has said stands in a code span or a fence, where it can be neither markup nor a mention. */
-export function summaryMarkdown(build: BuildOverview, link: string): string[] {
+/**
+ * Whatever a build has said stands in a code span or a fence, where it can be neither markup nor a mention. A build for
+ * which there is no room left gets only its heading and its link.
+ */
+export function summaryMarkdown(
+  builds: readonly (readonly [build: BuildOverview, link: string])[],
+): string[] {
+  let room = MARKDOWN_BYTES;
+  return builds.flatMap(([build, link]) => {
+    const heading = `### ${code(build.provenance?.command ?? build.tool)} ${verdictOf(build)}`;
+    const body = markdownBodyOf(build);
+    const bytes = Buffer.byteLength(body.join("\n"));
+    const fits = bytes <= room;
+    if (fits) room -= bytes;
+    return [
+      heading,
+      "",
+      `[Open the build](<${link}>)`,
+      "",
+      ...(fits ? body : ["This summary has no room for more of it.", ""]),
+    ];
+  });
+}
+
+function markdownBodyOf(build: BuildOverview): string[] {
   const { failures, more } = failuresOf(build);
   return [
-    `### ${code(build.provenance?.command ?? build.tool)} ${verdictOf(build)}`,
-    "",
-    `[Open the build](<${link}>)`,
-    "",
     ...factsOf(build).map(([name, value]) => `- ${name}: ${code(value)}`),
     "",
     ...fenced(errorOf(build)),

@@ -186,12 +186,30 @@ it("keeps a build's words out of a summary's markup", () => {
     provenance: { user: "@all" },
     failures: [failure],
   };
-  expect(summaryMarkdown(build, "https://x.test/").join("\n")).toContain(
+  expect(summaryMarkdown([[build, "https://x.test/"]]).join("\n")).toContain(
     "- Who: `@all`\n\n#### failed: `` //:`a` # b ``, `attempt 1`\n\n````text\n```\n<img src=x>\n````\n",
   );
   expect(summaryLines(build, "").slice(-3)).toEqual([
     "FAILED //:`a` # b (attempt 1)",
     "    ```",
     "    <img src=x>",
+  ]);
+});
+
+it("keeps the summary of many red builds within the 1 MiB that GitHub takes, and links to each", () => {
+  const cases = Array(20).fill({ name: "Sums.Carry", message: "é".repeat(500) });
+  const failure = { label: "//:a", outcome: "failed", step: "", message: "", logs: [], cases, excerpt: "" };
+  const build = {
+    tool: "bazel",
+    state: "failed",
+    startedAt: 0,
+    endedAt: 0,
+    counts: { hit: 0, miss: 0, executed: 0, failed: 0, stored: 0 },
+    failures: Array(20).fill(failure),
+  };
+  const text = summaryMarkdown(Array(5).fill([build, "https://x.test/"])).join("\n");
+  expect(Buffer.byteLength(text)).toBeLessThan(1024 * 1024);
+  expect([/Open the build/g, /^#### failed/gm, /no room/g].map((each) => text.match(each).length)).toEqual([
+    5, 20, 4,
   ]);
 });

@@ -132,7 +132,8 @@ async function printBuild(
 
 async function printMarkdown({ builds, linkTo }: Context, ids: string[]): Promise<void> {
   const { summaryMarkdown } = await import("../build-summary.ts");
-  for (const id of ids) printAll(summaryMarkdown(await builds.overview(id), linkTo(id)));
+  const linked = await Promise.all(ids.map(async (id) => [await builds.overview(id), linkTo(id)] as const));
+  printAll(summaryMarkdown(linked));
 }
 
 /** In the order in which they ran. */
