@@ -4,16 +4,20 @@ import { combined, provenanceIn } from "../../model/builds/provenance.ts";
 import { Secrets } from "../../model/builds/secrets.ts";
 import type { Provenance } from "../../model/schemas/provenance.ts";
 import { SECOND } from "../../model/units.ts";
-import { setting } from "./folders.ts";
 
 /** Never fails: what cannot be found out is left out. `argv` is recorded without its secrets. */
 export async function findProvenance(argv?: readonly string[]): Promise<Provenance> {
   const secrets = new Secrets();
   secrets.learnVariables(process.env);
   const command = argv && secrets.learnCommand(argv, process.env);
-  if (setting("EDGECAS_PROVENANCE") === "off") return combined({ command });
+  if (!recordsProvenance(process.env)) return combined({ command });
   const given = provenanceIn(process.env);
   return combined(given.commit && given.repository ? {} : await askGit(), given, { command });
+}
+
+/** Whoever writes `OFF`, `false` or `0` wants no record either. */
+export function recordsProvenance({ EDGECAS_PROVENANCE = "" }: NodeJS.ProcessEnv): boolean {
+  return !/^(off|false|no|0)$/i.test(EDGECAS_PROVENANCE.trim());
 }
 
 async function askGit(): Promise<Provenance> {

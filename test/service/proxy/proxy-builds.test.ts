@@ -3,7 +3,8 @@ import { join } from "node:path";
 import { create, toBinary } from "@bufbuild/protobuf";
 import { createClient } from "@connectrpc/connect";
 import { createGrpcTransport } from "@connectrpc/connect-node";
-import { expect, it } from "vitest";
+import { expect, it, onTestFinished, vi } from "vitest";
+import { findProvenance } from "../../../src/client/config/provenance.ts";
 import { BuildEventSchema } from "../../../src/model/generated/build_event_stream/build_event_stream_pb.ts";
 import { PublishBuildEvent } from "../../../src/model/generated/google/devtools/build/v1/publish_build_event_pb.ts";
 import { startProxy } from "../../support/reapi.ts";
@@ -125,6 +126,15 @@ it("records any command with its exit code and its commit, and so each execution
     [],
   ]);
 });
+
+it.each(["off", " OFF\n", "false", "0"])(
+  "records only the command where EDGECAS_PROVENANCE is %j",
+  async (value) => {
+    vi.stubEnv("EDGECAS_PROVENANCE", value).stubEnv("EDGECAS_BUILD_USER", "ben");
+    onTestFinished(() => void vi.unstubAllEnvs());
+    expect(await findProvenance(["make"])).toEqual({ command: "make" });
+  },
+);
 
 it("passes a command's exit code on, with no link, where the token only reads", async () => {
   const reader = await service.as({ role: "read" });
