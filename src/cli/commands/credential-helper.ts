@@ -1,7 +1,5 @@
 import { Argument, type Command } from "commander";
-import { collect } from "../../model/bytes.ts";
 import { EdgecasError } from "../../model/errors.ts";
-import { checkLimit } from "../../model/limits.ts";
 import { parseJson } from "../../model/text/json.ts";
 import { MiB } from "../../model/units.ts";
 import { warn } from "../context.ts";
@@ -20,17 +18,13 @@ export function register(program: Command): void {
       "\nExample, in .bazelrc:\n  build --credential_helper=edgecas.example.com=edgecas-credential-helper",
     )
     .action(async () => {
-      const { credentialsFor } = await import("../../client/auth/credential-helper.ts");
-      printJson(await credentialsFor(uriIn(await collect(bounded(process.stdin))), warn));
+      const [{ credentialsFor }, { readBounded }] = await Promise.all([
+        import("../../client/auth/credential-helper.ts"),
+        import("../../client/http/transport.ts"),
+      ]);
+      const request = await readBounded(process.stdin, MiB, "the size of the request");
+      printJson(await credentialsFor(uriIn(request), warn));
     });
-}
-
-async function* bounded(pieces: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
-  let size = 0;
-  for await (const piece of pieces) {
-    checkLimit((size += piece.length), MiB, "the size of the request");
-    yield piece;
-  }
 }
 
 function uriIn(bytes: Uint8Array): URL {
