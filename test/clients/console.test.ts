@@ -119,6 +119,28 @@ it("shows a build on a timeline, and why a target missed, down to the line", asy
   await shows(/-one two\s+\+one two three/);
 });
 
+it("starts a filtered list on its first page, and says when the filter is why a list is empty", async () => {
+  const targets = Array.from({ length: 70 }, (_, i) => ({
+    label: `//${i < 45 ? "app" : "lib"}:t${i + 100}`,
+    kind: "genrule",
+    outcome: "built",
+    outputs: [],
+  }));
+  await service.fetch("builds/wide", {
+    method: "POST",
+    body: JSON.stringify({ tool: "bazel", actions: [], targets }),
+  });
+  await open("default/builds/wide?targets=40");
+  await shows(/Test took\s+built\s+\/\/app:t140/);
+  await page.getByLabel("Filter by label").fill("//lib");
+  await page.keyboard.press("Enter");
+  await shows(/Test took\s+built\s+\/\/lib:t145/);
+  for (const list of ["builds", "executions", "graphs"]) {
+    await open(`default/${list}?branch=absent`);
+    await shows(new RegExp(`${list}[^]*None fits the filters`, "i"));
+  }
+});
+
 it("draws a graph, whose jobs lead to their executions", async () => {
   await open("default/graphs");
   await click(graph.id);

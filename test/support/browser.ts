@@ -41,7 +41,15 @@ export async function inspect(page, name) {
         fullPage: true,
       });
     expect(await page.evaluate("document.documentElement.scrollWidth"), name).toBeLessThanOrEqual(width);
-    if (width === 375) continue;
+    if (width === 375) {
+      const cut = await page
+        .locator(".scroll:has(table)")
+        .evaluateAll((boxes) =>
+          boxes.filter((box) => box.scrollWidth > box.clientWidth).map((box) => box.textContent),
+        );
+      expect(cut, `${name}: tables that a phone shows only a part of`).toEqual([]);
+      continue;
+    }
     const { violations } = await page.evaluate("axe.run({ resultTypes: ['violations'], preload: false })");
     const serious = violations.filter(({ impact }) => impact === "serious" || impact === "critical");
     expect(serious.map(({ id, nodes }) => `${name}, ${colorScheme}: ${id} in ${nodes[0].html}`)).toEqual([]);

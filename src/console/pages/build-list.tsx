@@ -6,7 +6,7 @@ import { formatDuration, SECOND } from "../../model/units.ts";
 import { useLoad } from "../loading.ts";
 import { Tabs } from "../parts/forms.tsx";
 import { Card, Page } from "../parts/layout.tsx";
-import { filterIn, provenanceColumns, ProvenanceFilters } from "../parts/provenance.tsx";
+import { filterIn, NoneListed, provenanceColumns, ProvenanceFilters } from "../parts/provenance.tsx";
 import { Loaded } from "../parts/states.tsx";
 import { Table } from "../parts/table.tsx";
 import { Badge, Time } from "../parts/values.tsx";
@@ -30,15 +30,7 @@ export function Builds({ query }: Place): JSX.Element {
             <Table<BuildSummary>
               rows={rows}
               next={next}
-              empty={
-                Object.keys(query).length > 0 ? (
-                  `None ${next === null ? "fits" : "of these builds fits"} the filters.`
-                ) : (
-                  <>
-                    None yet. Try <code>edgecas proxy -- bazel build //...</code>
-                  </>
-                )
-              }
+              empty={<NoneListed example="edgecas proxy -- bazel build //..." next={next} />}
               columns={[
                 ["State", ({ state }) => <Badge state={state} />],
                 [
@@ -50,7 +42,7 @@ export function Builds({ query }: Place): JSX.Element {
                   ),
                   "wide",
                 ],
-                ...provenanceColumns<BuildSummary>(),
+                ...provenanceColumns(rows),
                 ["Started", ({ startedAt }) => <Time at={startedAt} />],
                 ["Took", ({ startedAt, endedAt }) => formatDuration(endedAt - startedAt), "number"],
                 ["Hit rate", (build) => formatRate(lookUpsOf(build)), "number"],

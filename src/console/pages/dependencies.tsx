@@ -7,11 +7,9 @@ import { TextFilter } from "../parts/forms.tsx";
 import { Card, Page } from "../parts/layout.tsx";
 import { Empty, Loaded } from "../parts/states.tsx";
 import { Table } from "../parts/table.tsx";
-import { Ref, toneOf } from "../parts/values.tsx";
+import { Ref } from "../parts/values.tsx";
 import { hrefOf, type Place, withFilters } from "../place.ts";
 import { useSession } from "../session.ts";
-
-const MOST_LISTED = 1000;
 
 export function Dependencies({ query: { name, reverse } }: Place): JSX.Element {
   return (
@@ -20,8 +18,11 @@ export function Dependencies({ query: { name, reverse } }: Place): JSX.Element {
       about="From what this namespace holds. Nothing is fetched."
       tools={
         <>
-          <TextFilter name="name" label="A package" />
-          <a class="button" href={withFilters({ reverse: reverse ? undefined : "true" })}>
+          <TextFilter name="name" label="A package" restarts={["findings"]} />
+          <a
+            class="button"
+            href={hrefOf("dependencies", "", { name, reverse: reverse ? undefined : "true" })}
+          >
             {reverse ? "What it needs" : "Who needs it"}
           </a>
         </>
@@ -59,10 +60,8 @@ function Shown({ graph }: { graph: DependencyGraph }): JSX.Element {
       {
         title: formatPackage(release),
         detail: release.version,
-        tone: toneOf(
-          conflicts.some((conflict) => conflict.package === formatPackage(release)) ? "queued" : "succeeded",
-        ),
-        href: withFilters({ name: release.id }),
+        tone: conflicts.some((conflict) => conflict.package === formatPackage(release)) ? "warn" : "good",
+        href: withFilters({ name: release.id, findings: undefined }),
       },
     ]),
     ...problems.map((problem): [string, Box] => [
@@ -70,7 +69,7 @@ function Shown({ graph }: { graph: DependencyGraph }): JSX.Element {
       {
         title: problem.package,
         detail: `${problem.problem ?? ""} · ${problem.range}`,
-        tone: toneOf("failed"),
+        tone: "bad",
       },
     ]),
   ]);
@@ -103,7 +102,8 @@ function Shown({ graph }: { graph: DependencyGraph }): JSX.Element {
       </Card>
       <Card title="Findings">
         <Table
-          rows={findings.slice(0, MOST_LISTED)}
+          rows={findings}
+          param="findings"
           empty="Nothing is absent, and there is no conflict and no cycle."
           columns={[
             ["Kind", ([kind]) => kind],
@@ -111,9 +111,9 @@ function Shown({ graph }: { graph: DependencyGraph }): JSX.Element {
           ]}
         />
       </Card>
-      <Card title={packages.length > MOST_LISTED ? `The first ${MOST_LISTED} packages` : "Packages"}>
+      <Card title="Packages">
         <Table
-          rows={packages.slice(0, MOST_LISTED)}
+          rows={packages}
           empty="None."
           columns={[
             ["Package", ({ id }) => <a href={hrefOf("dependencies", "", { name: id })}>{id}</a>, "wide"],

@@ -5,7 +5,7 @@ import { formatDuration, SECOND } from "../../model/units.ts";
 import { useLoad } from "../loading.ts";
 import { Tabs } from "../parts/forms.tsx";
 import { Card, Page } from "../parts/layout.tsx";
-import { filterIn, provenanceColumns, ProvenanceFilters } from "../parts/provenance.tsx";
+import { filterIn, NoneListed, provenanceColumns, ProvenanceFilters } from "../parts/provenance.tsx";
 import { Loaded } from "../parts/states.tsx";
 import { Table } from "../parts/table.tsx";
 import { Badge, stateOf, Time } from "../parts/values.tsx";
@@ -32,23 +32,19 @@ export function Executions({ query }: Place): JSX.Element {
             <Table<ExecutionSummary>
               rows={items}
               next={next}
-              empty={
-                <>
-                  None here. Try <code>edgecas run -- echo hello</code>
-                </>
-              }
+              empty={<NoneListed example="edgecas run -- echo hello" next={next} />}
               columns={[
                 ["State", (row) => <Badge state={stateOf(row)} />],
                 [
                   "Command",
                   ({ id, title }) => (
-                    <a class="mono" href={hrefOf("executions", id)}>
+                    <a class="mono" href={hrefOf("executions", id)} title={title}>
                       {title || "the image's entry point"}
                     </a>
                   ),
                   "wide",
                 ],
-                ...provenanceColumns<ExecutionSummary>(),
+                ...provenanceColumns(items),
                 ["Submitted", ({ queuedAt }) => <Time at={queuedAt} />],
                 ["Waited", ({ times }) => times && formatDuration(times.queuedMs), "number"],
                 ["Ran", ({ times }) => times && formatDuration(times.runMs), "number"],

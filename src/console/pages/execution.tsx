@@ -83,7 +83,7 @@ export function ExecutionPage({ id, query }: Place): JSX.Element {
               <Card title="Outputs">
                 <Table
                   rows={outputsOf(shown)}
-                  empty="None yet."
+                  empty={hasEnded(shown) ? "It has left none." : "None yet."}
                   columns={[
                     ["Name", ([name]) => <code>{name}</code>, "wide"],
                     ["Reference", ([, ref]) => <Ref to={ref} />],
@@ -165,7 +165,7 @@ function outputsOf({ outputs = {}, actionResult = "" }: Execution): [name: strin
 
 async function compareWithEarlier({ api }: Session, id: string): Promise<Comparison> {
   const now = await api.facts({ execution: id });
-  const { items } = await api.executions({
+  const { items, next } = await api.executions({
     q: now.argument
       .map(([, word]) => word)
       .join(" ")
@@ -175,7 +175,13 @@ async function compareWithEarlier({ api }: Session, id: string): Promise<Compari
   });
   const position = items.findIndex((item) => item.id === id);
   const previous = items.slice(position + 1).find(({ title }) => title === items[position]?.title);
-  if (!previous) return { verdict: "This command has not run before in the last day." };
+  if (!previous)
+    return {
+      verdict:
+        position >= 0 && next === null
+          ? "This command has not run before in the last day."
+          : "No earlier run of this command is among the latest executions. Older ones were not searched.",
+    };
   const [before, link, state] = [
     await api.facts({ execution: previous.id }),
     hrefOf("executions", previous.id),

@@ -1,11 +1,18 @@
 import type { JSX } from "preact";
+import { useRef } from "preact/hooks";
 import type { GraphSummary, JobView } from "../../model/actions/graph.ts";
 import { formatDuration, SECOND } from "../../model/units.ts";
 import { useLoad } from "../loading.ts";
 import { type Box, Drawing } from "../parts/drawing.tsx";
 import { Action } from "../parts/forms.tsx";
 import { Card, Page } from "../parts/layout.tsx";
-import { filterIn, provenanceColumns, ProvenanceFilters, ProvenanceHeading } from "../parts/provenance.tsx";
+import {
+  filterIn,
+  NoneListed,
+  provenanceColumns,
+  ProvenanceFilters,
+  ProvenanceHeading,
+} from "../parts/provenance.tsx";
 import { Loaded } from "../parts/states.tsx";
 import { Table } from "../parts/table.tsx";
 import { Badge, formatNumber, Ref, stateOf, Time, toneOf } from "../parts/values.tsx";
@@ -23,23 +30,19 @@ export function Graphs({ query }: Place): JSX.Element {
           {(rows) => (
             <Table<GraphSummary>
               rows={rows}
-              empty={
-                <>
-                  None yet. Try <code>edgecas graph graph.json</code>
-                </>
-              }
+              empty={<NoneListed example="edgecas graph graph.json" />}
               columns={[
                 ["State", ({ state }) => <Badge state={state} />],
                 [
                   "Graph",
                   ({ id, provenance }) => (
-                    <a class="mono" href={hrefOf("graphs", id)}>
+                    <a class="mono" href={hrefOf("graphs", id)} title={provenance?.command}>
                       {provenance?.command ?? id}
                     </a>
                   ),
                   "wide",
                 ],
-                ...provenanceColumns<GraphSummary>(),
+                ...provenanceColumns(rows),
                 ["Started", ({ startedAt }) => <Time at={startedAt} />],
                 ["Jobs", ({ jobs }) => formatNumber(jobs), "number"],
               ]}
@@ -54,7 +57,9 @@ export function Graphs({ query }: Place): JSX.Element {
 export function Graph({ id }: Place): JSX.Element {
   const { api, may } = useSession();
   const edges = useLoad(() => api.graphEdges(id), [id]);
-  const graph = useLoad(() => api.graphChanges(id, 0), [id], 2 * SECOND);
+  const isLive = useRef(true);
+  const graph = useLoad(() => api.graphChanges(id, 0), [id], isLive.current ? 2 * SECOND : undefined);
+  isLive.current = (graph.value?.state ?? "running") === "running";
   const cancel = may("execute") && graph.value?.state === "running" && (
     <Action
       label="Cancel"
@@ -99,12 +104,15 @@ export function Graph({ id }: Place): JSX.Element {
                   [
                     "Outputs",
                     ([, { outputs = {}, error }]) =>
-                      error?.message ??
-                      Object.entries(outputs).map(([name, ref]) => (
-                        <span class="pair" key={name}>
-                          {name} <Ref to={ref} />
-                        </span>
-                      )),
+                      error ? (
+                        <span title={error.message}>{error.message}</span>
+                      ) : (
+                        Object.entries(outputs).map(([name, ref]) => (
+                          <span class="pair" key={name}>
+                            {name} <Ref to={ref} />
+                          </span>
+                        ))
+                      ),
                     "wide",
                   ],
                   ["Ran", ([, { times }]) => times && formatDuration(times.runMs), "number"],

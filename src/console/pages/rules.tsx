@@ -6,6 +6,7 @@ import { Action, Choice, Field, type Fields, Form } from "../parts/forms.tsx";
 import { Card, Page } from "../parts/layout.tsx";
 import { Loaded } from "../parts/states.tsx";
 import { Table } from "../parts/table.tsx";
+import { describeRole } from "../parts/values.tsx";
 import { useSession } from "../session.ts";
 
 export function Rules(): JSX.Element {
@@ -62,11 +63,7 @@ export function Rules(): JSX.Element {
                   "wide",
                 ],
                 ["Audience", ({ audience }) => audience],
-                [
-                  "Role",
-                  ({ role, scope, fallback }) =>
-                    scope ? `${role} in ${scope}${fallback ? `, then ${fallback}` : ""}` : role,
-                ],
+                ["Role", describeRole],
                 [
                   "Remove",
                   ({ id }) => (

@@ -72,7 +72,7 @@ function Keeping({ retentionSeconds, quotaBytes }: NamespaceSettings): Component
     <>
       <Form submit="Save" keeps onSubmit={save}>
         <Field
-          label="Days to keep builds, and what is unused"
+          label="Days to keep builds and unused data"
           name="days"
           type="number"
           step="any"

@@ -42,9 +42,9 @@ export function Tests({ query: { prefix } }: Place): JSX.Element {
                   ),
                   "wide",
                 ],
-                ["Latest runs", ({ runs }) => runs, "number"],
-                ["Failed", ({ failed }) => failed, "number"],
-                ["Flaky", ({ flaky }) => flaky, "number"],
+                ["Recent runs", ({ runs }) => runs, "number"],
+                ["Failed runs", ({ failed }) => failed, "number"],
+                ["Flaky runs", ({ flaky }) => flaky, "number"],
                 ["Last run", ({ lastAt }) => <Time at={lastAt} />],
               ]}
             />
@@ -59,10 +59,7 @@ export function TestHistory({ id, query: { after } }: Place): JSX.Element {
   const { builds } = useSession();
   const page = useLoad(() => builds.testRuns(id, after), [id, after]);
   return (
-    <Page
-      title={id}
-      about="Each build that ran this test, the latest first. A result from a cache is no run."
-    >
+    <Page title={id} about="Each build that ran this test, the latest first. Cache hits are left out.">
       <Card>
         <Loaded of={page}>
           {({ items, next }) => (
@@ -80,13 +77,13 @@ export function TestHistory({ id, query: { after } }: Place): JSX.Element {
                     </a>
                   ),
                 ],
-                ["Same inputs", ({ flaky }) => flaky && <span class="badge warn">passed and failed</span>],
+                ["Inputs", ({ inputs }) => <code>{inputs === null ? "unknown" : shortened(inputs)}</code>],
                 [
-                  "Inputs",
-                  ({ inputs }) => <code>{inputs === null ? "unknown" : shortened(inputs)}</code>,
+                  "Flaky",
+                  ({ flaky }) => flaky && <span class="badge warn">passed and failed on these inputs</span>,
                   "wide",
                 ],
-                ...provenanceColumns<TestRun>(false).filter(([heading]) => heading !== "Repository"),
+                ...provenanceColumns(items, false).filter(([heading]) => heading !== "Repository"),
                 ["Scope", ({ scope }) => scope || "main"],
                 ["Took", ({ ms }) => formatDuration(ms), "number"],
               ]}

@@ -6,7 +6,7 @@ import { Action, Choice, Field, type Fields, Form } from "../parts/forms.tsx";
 import { Card, Page } from "../parts/layout.tsx";
 import { Loaded } from "../parts/states.tsx";
 import { Table } from "../parts/table.tsx";
-import { Badge, Copy, Time } from "../parts/values.tsx";
+import { Badge, Copy, describeRole, Time } from "../parts/values.tsx";
 import { useSession } from "../session.ts";
 
 export function Tokens(): JSX.Element {
@@ -61,11 +61,7 @@ export function Tokens(): JSX.Element {
                 ["State", (token) => <Badge state={stateOf(token)} />],
                 ["Id", ({ id }) => <code>{id}</code>],
                 ["Label", ({ label }) => label, "wide"],
-                [
-                  "Role",
-                  ({ role, scope, fallback }) =>
-                    scope ? `${role} in ${scope}${fallback ? `, then ${fallback}` : ""}` : role,
-                ],
+                ["Role", describeRole],
                 ["Last used", ({ usedAt }) => <Time at={usedAt} />],
                 ["Expires", ({ expiresAt }) => <Time at={expiresAt} />],
                 [

@@ -3,7 +3,7 @@ import { graphlib, layout } from "@dagrejs/dagre";
 import type { JSX } from "preact";
 import { useMemo } from "preact/hooks";
 import { Empty } from "./states.tsx";
-import { formatNumber } from "./values.tsx";
+import { formatNumber, type Tone } from "./values.tsx";
 
 const NODE = { width: 150, height: 46 };
 /** The layout of more takes seconds, and tells little. */
@@ -12,7 +12,7 @@ const MOST_DRAWN = { boxes: 200, edges: 1000 };
 export interface Box {
   title: string;
   detail: string;
-  tone: string;
+  tone: Tone;
   href?: string | undefined;
 }
 

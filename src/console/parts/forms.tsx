@@ -94,9 +94,18 @@ export function Action({
   );
 }
 
-/** A filter that lives in the address. */
-export function TextFilter({ name, label }: { name: string; label: string }): JSX.Element {
+/** A filter that lives in the address. `restarts` has the `param` of each table that it sends back to its first page. */
+export function TextFilter({
+  name,
+  label,
+  restarts = [],
+}: {
+  name: string;
+  label: string;
+  restarts?: string[];
+}): JSX.Element {
   const value = currentPlace().query[name] ?? "";
+  const firstPages = Object.fromEntries(restarts.map((param) => [param, undefined]));
   return (
     <input
       key={value}
@@ -104,7 +113,7 @@ export function TextFilter({ name, label }: { name: string; label: string }): JS
       aria-label={label}
       placeholder={label}
       defaultValue={value}
-      onChange={({ currentTarget }) => go(withFilters({ [name]: currentTarget.value.trim() }))}
+      onChange={({ currentTarget }) => go(withFilters({ ...firstPages, [name]: currentTarget.value.trim() }))}
     />
   );
 }

@@ -20,7 +20,11 @@ export function Page({
     <>
       <div class={isCommand ? "heading command" : "heading"}>
         <div>
-          <h1>{title}</h1>
+          <h1>
+            {isCommand
+              ? title.split(/( )/).map((word) => (word === " " ? word : <span>{word}</span>))
+              : title}
+          </h1>
           {about && <p class="muted">{about}</p>}
         </div>
         <div class="tools">{tools}</div>

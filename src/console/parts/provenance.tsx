@@ -2,7 +2,7 @@
 import type { ComponentChildren, JSX } from "preact";
 import { PROVENANCE_FIELDS } from "../../model/builds/provenance.ts";
 import type { Provenance } from "../../model/schemas/provenance.ts";
-import { hrefOf, type Place, withFilters } from "../place.ts";
+import { currentPlace, hrefOf, type Place, withFilters } from "../place.ts";
 import { TextFilter } from "./forms.tsx";
 import type { Column } from "./table.tsx";
 
@@ -25,6 +25,23 @@ export function ProvenanceFilters({ command = "command" }: { command?: string })
         <TextFilter key={field} name={field} label={NAMES[field]} />
       ))}
     </div>
+  );
+}
+
+/** What an empty list says. With a `next`, the service has stopped searching before the list's end. */
+export function NoneListed({
+  example,
+  next = null,
+}: {
+  example: string;
+  next?: string | number | null;
+}): JSX.Element {
+  if (next !== null) return <>None of the latest fits the filters. The next page searches further back.</>;
+  if (Object.keys(currentPlace().query).length > 0) return <>None fits the filters.</>;
+  return (
+    <>
+      None yet. Try <code>{example}</code>
+    </>
   );
 }
 
@@ -67,8 +84,9 @@ export function ProvenanceHeading({
   );
 }
 
-/** With `narrows`, each value narrows the list that it stands in. */
+/** For the fields that one of `rows` has. With `narrows`, each value is a link that filters the list by it. */
 export function provenanceColumns<Row extends { provenance?: Provenance | undefined }>(
+  rows: readonly Row[],
   narrows = true,
 ): Column<Row>[] {
   const columnOf = (field: Field): Column<Row> => [
@@ -83,7 +101,7 @@ export function provenanceColumns<Row extends { provenance?: Provenance | undefi
         shown(field, of)
       )),
   ];
-  return FIELDS.map(columnOf);
+  return FIELDS.filter((field) => rows.some(({ provenance }) => provenance?.[field])).map(columnOf);
 }
 
 /** The service takes only http and https here. */

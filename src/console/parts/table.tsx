@@ -8,6 +8,9 @@ export type Column<Row> = [
   kind?: "number" | "wide" | "actions",
 ];
 
+/** On a phone, a row with more columns than this wraps, and each value gets its heading. */
+const COLUMNS_ON_A_PHONE = 2;
+
 interface Props<Row> {
   rows: readonly Row[];
   columns: Column<Row>[];
@@ -38,7 +41,7 @@ export function Table<Row>({
         <Empty>{empty}</Empty>
       ) : (
         <div class="scroll" tabIndex={0}>
-          <table>
+          <table class={columns.length > COLUMNS_ON_A_PHONE ? "wraps" : undefined}>
             <thead>
               <tr>
                 {columns.map(([heading, , kind]) => (
@@ -52,7 +55,7 @@ export function Table<Row>({
               {shown.map((row, index) => (
                 <tr key={index}>
                   {columns.map(([heading, cell, kind]) => (
-                    <td key={heading} class={kind}>
+                    <td key={heading} class={kind} data-heading={heading}>
                       {cell(row)}
                     </td>
                   ))}

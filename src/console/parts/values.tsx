@@ -1,7 +1,9 @@
 /** Small things that recur: references, times, states. */
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
+import type { TokenView } from "../../model/access/roles.ts";
 import type { JobView } from "../../model/actions/graph.ts";
+import type { TrustRule } from "../../model/schemas/access.ts";
 import { DAY, formatTime, HOUR, MINUTE } from "../../model/units.ts";
 import { hrefOf } from "../place.ts";
 
@@ -24,6 +26,15 @@ export function toneOf(state: string): Tone {
 /** One word for how an action stands. */
 export function stateOf({ state, exitCode, cached }: Pick<JobView, "state" | "exitCode" | "cached">): string {
   return state !== "finished" ? state : cached ? "cached" : exitCode === 0 ? "succeeded" : "failed";
+}
+
+/** Of a token or a trust rule. */
+export function describeRole({
+  role,
+  scope,
+  fallback,
+}: Pick<TrustRule, "role" | "scope" | "fallback"> | TokenView): string {
+  return scope ? `${role} in ${scope}${fallback ? `, then ${fallback}` : ""}` : role;
 }
 
 export function Badge({ state }: { state: string }): JSX.Element {

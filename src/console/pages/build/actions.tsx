@@ -102,7 +102,9 @@ function Timeline({ actions, build }: { actions: BuildAction[]; build: BuildSumm
               "Cause",
               (action) =>
                 action.outcome !== "hit" && (
-                  <a href={withFilters({ why: action.action, after })}>Why did this miss?</a>
+                  <a href={withFilters({ why: action.action, differences: undefined, after })}>
+                    Why did this miss?
+                  </a>
                 ),
               "actions",
             ],

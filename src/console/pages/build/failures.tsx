@@ -23,7 +23,9 @@ export function Failures({ error, failures = [], state }: BuildOverview): JSX.El
     <>
       {error && state !== "succeeded" && (
         <Card title="Error">
-          <pre class="error">{error}</pre>
+          <pre class="error" tabIndex={0}>
+            {error}
+          </pre>
         </Card>
       )}
       {sorted.map((failure, at) => (

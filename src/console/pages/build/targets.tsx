@@ -42,7 +42,10 @@ export function Targets({ build }: { build: BuildSummary }): JSX.Element | null 
 
 function Outcomes({ targets }: { targets: BuildTarget[] }): JSX.Element {
   return (
-    <Card title="Targets" tools={<TextFilter name="label" label="Filter by label" />}>
+    <Card
+      title="Targets"
+      tools={<TextFilter name="label" label="Filter by label" restarts={["targets", "outputs"]} />}
+    >
       <Table
         rows={targets}
         param="targets"
