@@ -31,20 +31,22 @@ export async function fleet({ url, token, call }: Service, { jobs }: Options): P
   const transport = new Transport(undefined);
   const connection = new Connection(connectionSettings({ url, token }), transport);
   const namespaceOf = (index: number) => `team-${index % FLEET.namespaces}`;
-  const submit = async (index: number, salt: string) => {
+  const submit = async (index: number, salt: string, pool = POOL) => {
     const started = performance.now();
-    const json = { command: ["true"], pool: POOL, salt };
+    const json = { command: ["true"], pool, salt };
     const path = `/v1/${namespaceOf(index)}/executions`;
     const { id } = await connection.json<{ id: string }>({ method: "POST", path, json });
     return { ms: performance.now() - started, path: `${path}/${id}` };
   };
-  /** With no runner asking, and nothing else going on. */
+  /** With nothing else going on. An unused pool takes turns with the fleet's, and shows what the runtime's own state adds. */
   const probe = async (name: string) => {
-    const samples = [];
+    const samples = { fleet: [] as number[], unused: [] as number[] };
     for (let index = 0; index < PROBES; index++) {
-      const { ms, path } = await submit(index, `${name} ${index}`);
-      await connection.json({ method: "DELETE", path });
-      samples.push(ms);
+      for (const side of ["fleet", "unused"] as const) {
+        const { ms, path } = await submit(index, `${name} ${index}`, side === "fleet" ? POOL : name);
+        await connection.json({ method: "DELETE", path });
+        samples[side].push(ms);
+      }
     }
     return samples;
   };
@@ -110,8 +112,10 @@ export async function fleet({ url, token, call }: Service, { jobs }: Options): P
   row("most slots busy at once", `${tally.mostRunning} of ${FLEET.runners * FLEET.slots}`);
   row("a submission", "at the start", "at the end");
   for (const [label, early, late] of [
-    ["  alone", first, last],
-    [`  one of ${SUBMITTERS} at once, under load`, loaded.slice(0, tenth), loaded.slice(-tenth)],
+    ["  alone", first.fleet, last.fleet],
+    ["  alone, to an unused pool", first.unused, last.unused],
+    // In the first tenth the slots are still filling, and hardly an action ends.
+    ["  under load: the second tenth, the last", loaded.slice(tenth, 2 * tenth), loaded.slice(-tenth)],
   ] as const)
     row(label, spread(early), spread(late), times(median(late), median(early)));
   row("for each action: requests", each("requests"));
