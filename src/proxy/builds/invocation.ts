@@ -4,6 +4,7 @@
  */
 import { fromBinary } from "@bufbuild/protobuf";
 import { timestampMs } from "@bufbuild/protobuf/wkt";
+import { recordsProvenance } from "../../client/config/provenance.ts";
 import { clip, provenanceIn } from "../../model/builds/provenance.ts";
 import { Secrets } from "../../model/builds/secrets.ts";
 import { toText } from "../../model/bytes.ts";
@@ -151,7 +152,8 @@ export class Invocation {
     );
     this.#console.open();
     this.record.isLinked = words.some((word) => word.includes("--bes_results_url="));
-    if (variables.EDGECAS_PROVENANCE !== "off") this.record.describe(provenanceIn(variables), this.#known);
+    if (recordsProvenance(variables) && recordsProvenance(process.env))
+      this.record.describe(provenanceIn(variables), this.#known);
   }
 
   #describeCommand(more: { options?: string[]; patterns?: string[] }): void {
