@@ -102,6 +102,8 @@ export class CacheDatabase {
     }
     // Whatever a power cut damages is caught by its digest, so nothing waits for the disk.
     db.exec("PRAGMA synchronous = OFF; PRAGMA journal_size_limit = 8388608");
+    // In KiB. Hashes scatter a batch over every index, which the default of 2 MB would read again and again.
+    db.exec("PRAGMA cache_size = -16384");
     return db;
   }
 }

@@ -43,13 +43,14 @@ export class StatCache {
   /** The hash of each file, or null. */
   lookUp(files: readonly SeenFile[]): (Hash | null)[] {
     return this.#db.attempt([], () => {
-      // One statement and one value, since each of them costs more than the search.
+      // One statement and one value, since each of them costs more than the search. SQLite would parse each pair of an array anew.
+      const members = files.map(({ path, fingerprint }) => `${JSON.stringify(path)}:"${fingerprint}"`);
       const row = this.#db
         .sql(
-          `SELECT json_group_array((SELECT hash FROM stats WHERE path = value ->> 0 AND fingerprint = value ->> 1)) AS hashes
+          `SELECT json_group_array((SELECT hash FROM stats WHERE stats.path = key AND fingerprint = value)) AS hashes
            FROM json_each(?)`,
         )
-        .get(JSON.stringify(files.map(({ path, fingerprint }) => [path, fingerprint])));
+        .get(`{${members.join()}}`);
       return JSON.parse(row?.hashes as string) as (Hash | null)[];
     });
   }

@@ -22,7 +22,7 @@ const BATCH_BYTES = 16 * MiB;
 const BATCHES_AT_ONCE = 4;
 const WINDOW_BYTES = 8 * MiB;
 /** Blobs enter the cache in groups, since a transaction costs as much as many small blobs. */
-const GROUP = { blobs: 512, bytes: 1 * MiB };
+const GROUP = { blobs: 1000, bytes: 2 * MiB };
 
 /** Hands each distinct blob to `receive` once, verified, in any order. The caller bounds their sizes. */
 export async function fetchBlobs(
