@@ -48,25 +48,19 @@ export async function buildEvents(service: Service, { rounds, actions = 50_000 }
 
   const times = { with: [] as number[], without: [] as number[] };
   let link = "";
-  // Fetching ahead is off, so that the first round is like the others. The sides take turns at going first.
-  for (let round = 0; round < rounds; round++) {
+  // Round 0 warms up Bazel's server, and leaves the usage lists. The sides take turns at going first.
+  for (let round = 0; round <= rounds; round++) {
     for (const side of round % 2 ? (["without", "with"] as const) : (["with", "without"] as const)) {
       await run([...bazel, "clean"], { cwd });
       settle();
-      const proxy = [
-        ...EDGECAS,
-        "proxy",
-        "--cache-only",
-        "--no-fetch-ahead",
-        ...(side === "with" ? [] : ["--no-build-events"]),
-      ];
+      const proxy = [...EDGECAS, "proxy", "--cache-only", ...(side === "with" ? [] : ["--no-build-events"])];
       const { ms, stderr } = await run([...proxy, "--", ...bazel, "build", "//..."], {
         cwd,
         env: service.settings(),
       });
       if (Object.keys(processesIn(stderr)).join() !== "remote cache hit")
         throw new Error(`not all were hits:\n${stderr}`);
-      times[side].push(ms);
+      if (round > 0) times[side].push(ms);
       link = /Streaming build results to: (\S+)/.exec(stderr)?.[1] ?? link;
     }
   }

@@ -1,9 +1,9 @@
 // Builds that are all hits. A far one is on a new machine: its time includes the start and the end of its proxy.
-import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { bazelWorkspace, chainOf, type Package, proxyTo, WIDE } from "./bazel.ts";
 import { currentBazelIn } from "./current-bazel.ts";
-import { inRoot } from "./debian.ts";
+import { direct, inRoot } from "./debian.ts";
 import { casd, justbuild, nginx } from "./peers.ts";
 import { run, type Variables } from "./processes.ts";
 import { type Benchmark, EDGECAS, type Options, type Service } from "./service.ts";
@@ -125,12 +125,12 @@ tree = rule(implementation = _tree)
 /** One hit, whose output is a folder of 20,000 files of 1 KB. */
 export async function treeArtifact(service: Service, options: Options): Promise<void> {
   const cwd = service.folder();
-  const files = {
+  const sources = {
     "MODULE.bazel": "",
     "tree.bzl": TREE_RULE,
     BUILD: 'load(":tree.bzl", "tree")\ntree(name = "tree")\n',
   };
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(cwd, name), text);
+  for (const [name, text] of Object.entries(sources)) writeFileSync(join(cwd, name), text);
   await using bazel = await currentBazelIn(cwd, service);
   await using peer = await casd(service.folder());
   const build = async (port: number, outcome = HIT): Promise<Timed> => {
@@ -144,6 +144,9 @@ export async function treeArtifact(service: Service, options: Options): Promise<
     await using proxy = await proxyTo(service);
     for (const { port } of [proxy, peer]) await build(port, "local");
   }
+  // casd gives no hit without the listings of the subfolders, which Bazel does not upload.
+  const files = realpathSync(join(cwd, "bazel-bin/files"));
+  await run([...direct("casupload"), `--remote=http://127.0.0.1:${peer.port}`, files]);
   const ours = async () => {
     await using proxy = await proxyTo(service);
     return await build(proxy.port);
