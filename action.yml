@@ -28,6 +28,9 @@ inputs:
   job-status:
     description: Leave this as it is. It tells the last step whether the job has succeeded.
     default: ${{ job.status }}
+  job-id:
+    description: Leave this as it is. It links the job's builds to its page.
+    default: ${{ job.check_run_id }}
 
 outputs:
   cache-hit:

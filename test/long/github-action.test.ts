@@ -73,6 +73,22 @@ it("shares one proxy between its uses, saves only after a success, and stops the
   });
 });
 
+it("keeps the builds of two jobs of one run apart, and links each to its job", async () => {
+  const env = {
+    EDGECAS_TOKEN: writer.token,
+    GITHUB_ACTIONS: "true",
+    GITHUB_REPOSITORY: "acme/app",
+    GITHUB_RUN_ID: "7",
+  };
+  const jobs = ["11", "12"].map((id) => startJob({ env, id }));
+  await Promise.all(jobs.map((job) => job.use({ url: writer.url })));
+  await Promise.all([jobs[0].run("edgecas proxy -- echo lint"), jobs[1].run("edgecas proxy -- echo unit")]);
+  const { stdout } = await jobs[1].run("edgecas builds --markdown");
+  expect(stdout).toContain("echo unit");
+  expect(stdout).not.toContain("echo lint");
+  expect(jobs[1].env.EDGECAS_BUILD_JOB).toBe("https://github.com/acme/app/actions/runs/7/job/12");
+});
+
 it("sets up Bazel's build events and Go's cache, unless the job has its own", async () => {
   async function setUp({ inputs = {}, env = {}, files = {} }) {
     const job = startJob({ files, env: { EDGECAS_TOKEN: writer.token, ...env } });

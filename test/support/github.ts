@@ -9,7 +9,7 @@ const ACTION = load(readFileSync(join(ROOT, "action.yml"), "utf8"));
 const FILES = ["ENV", "OUTPUT", "PATH", "STATE"];
 
 /** A new machine. As on GitHub's own, the workspace lies in the home folder. */
-export function startJob({ files = {}, env: given = {}, name = "app" } = {}) {
+export function startJob({ files = {}, env: given = {}, name = "app", id = "" } = {}) {
   const inWorkspace = Object.entries(files).map(([path, content]) => [join("work", name, path), content]);
   const home = folder(Object.fromEntries(inWorkspace));
   const workspace = join(home, "work", name);
@@ -45,7 +45,9 @@ export function startJob({ files = {}, env: given = {}, name = "app" } = {}) {
     return Object.fromEntries(
       Object.entries(ACTION.inputs).map(([input, { default: usual = "" }]) => [
         `INPUT_${input.toUpperCase()}`,
-        String(inputs[input] ?? usual.replace("${{ job.status }}", status)),
+        String(
+          inputs[input] ?? usual.replace("${{ job.status }}", status).replace("${{ job.check_run_id }}", id),
+        ),
       ]),
     );
   }

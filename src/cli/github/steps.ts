@@ -5,6 +5,7 @@ import { explained } from "../../client/files/local-files.ts";
 import { restore } from "../../client/saved/restore.ts";
 import { save } from "../../client/saved/save.ts";
 import type { Identity } from "../../model/access/roles.ts";
+import { gitHubRunUrl } from "../../model/builds/provenance.ts";
 import { EdgecasError, isEdgecasError, isTransient, messageOf, quote } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import { type TransferContext, withTransfer } from "../admin.ts";
@@ -52,6 +53,7 @@ async function start(): Promise<void> {
   const namespace = input("namespace");
   if (namespace !== undefined) process.env.EDGECAS_NAMESPACE = namespace;
   process.env.EDGECAS_RETRY_SECONDS ??= RETRY_SECONDS;
+  nameJob();
 
   let found: string | undefined;
   await withTransfer(async (context) => {
@@ -76,6 +78,13 @@ async function start(): Promise<void> {
       "not_found",
       `nothing was found for ${quote(cache.key)}, and fail-on-cache-miss is set`,
     );
+}
+
+/** GitHub's variables name only the workflow run, which all its jobs share. An older GitHub Enterprise Server gives no id. */
+function nameJob(): void {
+  const [id, run] = [input("job-id"), gitHubRunUrl(process.env)];
+  if (id === undefined || !run || setting("EDGECAS_BUILD_JOB") !== undefined) return;
+  handOn("ENV", { EDGECAS_BUILD_JOB: (process.env.EDGECAS_BUILD_JOB = `${run}/job/${id}`) });
 }
 
 async function finish(): Promise<void> {

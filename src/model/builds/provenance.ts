@@ -7,17 +7,13 @@ type Variables = Record<string, string | undefined>;
 /** Each system by the variable that shows it. A pull request goes by its own branch. */
 const CI_SYSTEMS: Record<string, (env: Variables) => Provenance> = {
   GITHUB_ACTIONS: (env) => {
-    const home =
-      env.GITHUB_REPOSITORY && `${env.GITHUB_SERVER_URL ?? "https://github.com"}/${env.GITHUB_REPOSITORY}`;
+    const run = gitHubRunUrl(env);
     return {
       user: env.GITHUB_ACTOR,
-      repository: home,
+      repository: gitHubRepositoryUrl(env),
       branch: first(env.GITHUB_HEAD_REF, env.GITHUB_REF_NAME),
       commit: env.GITHUB_SHA,
-      job:
-        home &&
-        env.GITHUB_RUN_ID &&
-        `${home}/actions/runs/${env.GITHUB_RUN_ID}/attempts/${env.GITHUB_RUN_ATTEMPT ?? "1"}`,
+      job: run && `${run}/attempts/${env.GITHUB_RUN_ATTEMPT ?? "1"}`,
     };
   },
   GITLAB_CI: (env) => ({
@@ -64,6 +60,15 @@ export function provenanceIn(env: Variables): Provenance {
     commit: env.EDGECAS_BUILD_COMMIT,
     job: env.EDGECAS_BUILD_JOB,
   });
+}
+
+export function gitHubRunUrl(env: Variables): string | undefined {
+  const home = gitHubRepositoryUrl(env);
+  return home && env.GITHUB_RUN_ID && `${home}/actions/runs/${env.GITHUB_RUN_ID}`;
+}
+
+function gitHubRepositoryUrl({ GITHUB_SERVER_URL, GITHUB_REPOSITORY }: Variables): string | undefined {
+  return GITHUB_REPOSITORY && `${GITHUB_SERVER_URL ?? "https://github.com"}/${GITHUB_REPOSITORY}`;
 }
 
 /** A later source wins. The result is one that the service takes: what cannot be made to fit is left out. */
