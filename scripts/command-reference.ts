@@ -41,7 +41,7 @@ export async function commandReference(): Promise<string> {
 }
 
 function sectionOf(command: Command): string[] {
-  const description = command.description().replaceAll(/\s+/g, " ");
+  const description = (command.description() || command.summary()).replaceAll(/\s+/g, " ");
   const options = help.visibleOptions(command).filter(({ long = "" }) => !COMMON_OPTIONS.includes(long));
   const rows = [
     ...help

@@ -10,7 +10,7 @@ import { MiB, noise } from "../support/data.ts";
 import { inventory } from "../support/disk.ts";
 import { folder, launch, ROOT, sharedService, STORAGE_DELAYS } from "../support/service.ts";
 
-const RELEASES = ["01b2269", "a6ca026"];
+const RELEASES = ["01b2269", "a6ca026", "e31967e"];
 
 const service = sharedService({ runners: 0, env: STORAGE_DELAYS });
 let toolchain;

@@ -1,6 +1,6 @@
 /**
  * An action as a build tool writes it for the Remote Execution API. Unlike ours, it runs in a
- * writable copy of its input and names outputs inside that. docs/build-tools.md lists the platform properties.
+ * writable copy of its input and names outputs inside that. docs/proxy.md lists the platform properties.
  */
 import { durationMs } from "@bufbuild/protobuf/wkt";
 import * as z from "zod";
