@@ -5,6 +5,7 @@ import { Connection } from "../src/client/http/connection.ts";
 import { Transport } from "../src/client/http/transport.ts";
 import { inParallel } from "../src/model/batches.ts";
 import { EMPTY } from "../src/model/content/digest.ts";
+import type { RunnerInfo } from "../src/model/schemas/runner.ts";
 import { PoolClient } from "../src/runner/pool-client.ts";
 import { PoolMember, type Work } from "../src/runner/pool-member.ts";
 import { median, row, seconds, spread, times } from "./report.ts";
@@ -26,6 +27,8 @@ const PROBES = 200;
 const RESULT = "";
 const MACHINE = { os: "linux", arch: "amd64", memory: 2 ** 36, labels: [], network: false };
 
+const infoOf = (id: string): RunnerInfo => ({ ...MACHINE, id, cores: FLEET.slots, environment: EMPTY.hash });
+
 export async function fleet({ url, token, call }: Service, { jobs }: Options): Promise<void> {
   const actions = jobs === undefined ? FLEET.actions : Number(jobs);
   const transport = new Transport(undefined);
@@ -41,6 +44,11 @@ export async function fleet({ url, token, call }: Service, { jobs }: Options): P
   /** With nothing else going on. An unused pool takes turns with the fleet's, and shows what the runtime's own state adds. */
   const probe = async (name: string) => {
     const samples = { fleet: [] as number[], unused: [] as number[] };
+    // A pool that has never had a runner can have no hit, and would spare itself the look at the cache.
+    for (const pool of [POOL, name].map((each) => new PoolClient(connection, transport, each))) {
+      await pool.join(infoOf("visitor"), AbortSignal.timeout(10_000));
+      await pool.leave("visitor");
+    }
     for (let index = 0; index < PROBES; index++) {
       for (const side of ["fleet", "unused"] as const) {
         const { ms, path } = await submit(index, `${name} ${index}`, side === "fleet" ? POOL : name);
@@ -74,7 +82,7 @@ export async function fleet({ url, token, call }: Service, { jobs }: Options): P
     return { result: RESULT, namespace: lease.namespace, environment: EMPTY.hash };
   };
   const members = Array.from({ length: FLEET.runners }, (_, index) => {
-    const info = { ...MACHINE, id: `runner-${index}`, cores: FLEET.slots, environment: EMPTY.hash };
+    const info = infoOf(`runner-${index}`);
     const pool = new PoolClient(connection, transport, POOL);
     return new PoolMember({ pool, slots: FLEET.slots, describe: () => info, log: console.error });
   });
