@@ -103,6 +103,20 @@ describe("a build that an earlier one has left a list for", () => {
     expect(uses).toEqual(names.slice(0, 8).map((name) => ({ key: keyOf(name), read: "0" })));
   });
 
+  it("follows all the lists of a large build, which asks in another order each time", async () => {
+    const parts = Array.from({ length: 6 }, (_, part) => namesOf(`part ${part}`, 80));
+    await built(parts.flat(), { fetchAhead: false }, () => "the same output");
+    // Together they are more than a proxy fetches on a guess alone.
+    for (const [part, names] of parts.entries())
+      await leaveList(service, [...names, ...namesOf(`rest of part ${part}`, 6500)]);
+    const inTurn = parts[0].flatMap((_, at) => parts.map((names) => names[at]));
+    await using next = await machine();
+    await next.build(inTurn.slice(0, 360), { download: false });
+    const askedAlone = next.requests(/actions\/read/);
+    expect(await next.build(inTurn.slice(360), { download: false })).not.toContain(undefined);
+    expect(next.requests(/actions\/read/)).toBe(askedAlone);
+  });
+
   it("wastes less than 5 MB if it stops matching", async () => {
     const large = (name) => noise(256 * KiB, name);
     const names = await built(namesOf("large", 32), { argv: ["large"] }, large);

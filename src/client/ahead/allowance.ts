@@ -14,13 +14,17 @@ export const ANSWER_HOLDS_MS = 30 * SECOND;
 const FIRST = { results: limits.batchResults, bytes: 3 * MiB };
 const MOST = { results: 1000, bytes: 32 * MiB };
 const EARNED_PER_USE = 4;
+/** About what a key takes on its list, and its result. Without it, the lists of a large build would use up the first allowance. */
+const BYTES_PER_HIT = 512;
 
 export class Allowance {
   results: number = FIRST.results;
   bytes = FIRST.bytes;
 
+  /** For a hit that a list has foretold, whether or not it was fetched in time. */
   earnResult(): void {
     this.results = Math.min(MOST.results, this.results + EARNED_PER_USE);
+    this.earnBytes(BYTES_PER_HIT);
   }
 
   earnBytes(used: number): void {

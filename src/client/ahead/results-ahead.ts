@@ -6,7 +6,8 @@ import type { Api } from "../http/api.ts";
 import { type Allowance, ANSWER_HOLDS_MS } from "./allowance.ts";
 import type { Tally } from "./tally.ts";
 
-const MOST_LISTS = 4;
+/** A large build needs all its lists at once, since a parallel one asks in another order each time. */
+const MOST_LISTS = 16;
 /** Fewer results than this wait for a larger allowance, unless they are the last. */
 const SMALLEST_BATCH = 50;
 /** A parallel build asks in another order each time, so fetching starts this far before the key that matched. */
