@@ -57,7 +57,7 @@ export async function findList(
   return undefined;
 }
 
-/** A list is the only thing that a token which only reads can store, so it must not be a way to fill the namespace. */
+/** A token that only reads may store lists of its own making, so they must not be a way to fill the namespace. */
 async function admitReader(store: UsageStore, bytes: number): Promise<void> {
   const { quotaBytes } = await recentSettings(store);
   const perDay = Math.min(limits.readersListBytes, READERS_SHARE_OF_QUOTA * (quotaBytes ?? Infinity));
