@@ -19,7 +19,7 @@ export interface Relay extends Disposable {
 }
 
 /** All connections share the link's rate. */
-export async function relayTo(port: number, { distant = false } = {}): Promise<Relay> {
+export async function relayTo(port: number, { distant = false, ownPort = 0 } = {}): Promise<Relay> {
   const totals = { requests: 0, sent: 0, received: 0 };
   const [up, down] = [{ freeAt: 0 }, { freeAt: 0 }];
   const sockets = new Set<Socket>();
@@ -40,7 +40,7 @@ export async function relayTo(port: number, { distant = false } = {}): Promise<R
     delay(client, target, up, performance.now() + 3 * DISTANT.oneWayMs);
     delay(target, client, down, 0);
   });
-  await once(server.listen(0, "127.0.0.1"), "listening");
+  await once(server.listen(ownPort, "127.0.0.1"), "listening");
   return {
     port: (server.address() as AddressInfo).port,
     take() {

@@ -12,6 +12,8 @@ export interface Side {
   name: string;
   /** Its server's. Without one, no relay stands in between and nothing is counted. */
   port?: number;
+  /** Keeps the relay's port the same in every round, for a client that remembers things by its service's URL. */
+  relayPort?: number;
   /** Yields one time for each target. */
   play: (port: number, round: number) => AsyncIterable<Timed>;
 }
@@ -30,9 +32,11 @@ export async function sideBySide(
     Object.keys(targets).map((): { runs: Timed[]; traffic?: Traffic } => ({ runs: [] })),
   );
   for (let round = 0; round <= rounds; round++) {
-    for (const [index, { port, play }] of sides.entries()) {
+    for (const [index, { port, relayPort, play }] of sides.entries()) {
       using relay =
-        port && (round === 0 || distant) ? await relayTo(port, { distant: round > 0 }) : undefined;
+        port && (round === 0 || distant)
+          ? await relayTo(port, { distant: round > 0, ownPort: relayPort })
+          : undefined;
       let step = 0;
       settle();
       for await (const run of play(relay?.port ?? port ?? 0, round)) {

@@ -4,7 +4,8 @@ import { dirname, join } from "node:path";
 import { atRest, checkSame, writeSmallFiles } from "./data.ts";
 import { direct } from "./debian.ts";
 import { casd, nginx } from "./peers.ts";
-import { run } from "./processes.ts";
+import { freePort, run } from "./processes.ts";
+import { relayTo } from "./relay.ts";
 import type { Options, Service } from "./service.ts";
 import { type Side, sideBySide } from "./side-by-side.ts";
 
@@ -52,7 +53,12 @@ export async function nodeModules(
   const send = options.saved ? ["save", "modules", "node_modules", "-C", dirname(source)] : ["put", source];
   const fetch = (ref: string) =>
     options.saved ? ["restore", "modules", "-C", dirname(copy)] : ["get", ref, copy];
-  await cli(fetch((await cli(send, { cache: writer })).stdout), { cache: reader });
+  const relayPort = await freePort();
+  {
+    using relay = await relayTo(port, { ownPort: relayPort });
+    const { stdout } = await cli(send, { port: relay.port, cache: writer });
+    await cli(fetch(stdout), { port: relay.port, cache: reader });
+  }
 
   async function* ours(port: number, round: number) {
     for (const entry of readdirSync(join(source, "commander"), { recursive: true, withFileTypes: true }))
@@ -73,7 +79,7 @@ export async function nodeModules(
   await sideBySide(
     { "node_modules, one package changed: up": 0.2, "down, where the old one is": 0.2 },
     [
-      { name: "edgecas", port, play: ours },
+      { name: "edgecas", port, relayPort, play: ours },
       { name: "tar, zstd, curl", port: peer.port, play: theirs },
     ],
     { ...options, distant: true },
