@@ -1,5 +1,5 @@
 // Bazel 8.7 tells the proxy of a red build, and Chromium opens the link that it prints. The tests build on each other.
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync } from "node:zlib";
 import { afterAll, afterEach, beforeAll, expect, it } from "vitest";
@@ -7,6 +7,7 @@ import { plainText } from "../../src/model/text/terminal.ts";
 import { currentBazelWorkspace } from "../support/bazel.ts";
 import { inspect, openBrowser } from "../support/browser.ts";
 import { outputOf } from "../support/clients.ts";
+import { bytesIn } from "../support/disk.ts";
 import { folder, sharedService } from "../support/service.ts";
 
 const service = sharedService({ runners: 0 });
@@ -164,10 +165,7 @@ it("opens on the error of a BUILD file", async () => {
 });
 
 it("has stored no secret of a header, a variable or a URL", async () => {
-  const files = readdirSync(service.state, { recursive: true, withFileTypes: true }).filter((entry) =>
-    entry.isFile(),
-  );
-  const stored = files.map(({ parentPath, name }) => readFileSync(join(parentPath, name)));
+  const stored = bytesIn(service.state);
   // Blobs are stored compressed, and the profile is compressed once more.
   const { items: blobs } = await (await service.fetch("digests")).json();
   for (const { sha256 } of blobs) {

@@ -23,6 +23,20 @@ export function filesIn(root, pattern = /./) {
     .filter((path) => pattern.test(path));
 }
 
+/**
+ * The bytes of those files, while a service may be using them. SQLite moves a journal into its database and then removes
+ * it, so once a file has gone, all are read again.
+ */
+export function bytesIn(root, pattern) {
+  for (let tries = 1; ; tries++) {
+    try {
+      return filesIn(root, pattern).map((path) => readFileSync(path));
+    } catch (error) {
+      if (error.code !== "ENOENT" || tries === 50) throw error;
+    }
+  }
+}
+
 /** The processes of this machine whose command line holds `text`. */
 export function processesWith(text) {
   return readdirSync("/proc").filter((pid) => {

@@ -7,7 +7,7 @@ import { gzipSync } from "node:zlib";
 import { describe, expect, it } from "vitest";
 import { symlink, tar, zip } from "../../support/archives.ts";
 import { MiB, noise, sha256 } from "../../support/data.ts";
-import { filesIn, hasProgram, inventory } from "../../support/disk.ts";
+import { bytesIn, hasProgram, inventory } from "../../support/disk.ts";
 import { startOrigin } from "../../support/origin.ts";
 import { reapi, refusal } from "../../support/reapi.ts";
 import { redirectTo, startRemote } from "../../support/remotes.ts";
@@ -124,7 +124,7 @@ it("follows redirects only to its own origins, and keeps its credentials at home
     ].map(async (args) => (await service.cli(args)).stdout),
   );
   expect(shown[0]).toContain('"hasCredentials": true');
-  for (const text of [...shown, ...filesIn(service.state, /d1/).map((path) => readFileSync(path, "latin1"))])
+  for (const text of [...shown, ...bytesIn(service.state, /d1/)])
     expect(text.includes(basic) || text.includes("hunter2")).toBe(false);
 });
 
