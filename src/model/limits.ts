@@ -108,6 +108,8 @@ export const limits = {
   /** This and the next are for each namespace. A pool counts for a week after its last action. */
   runningGraphs: 500,
   pools: 50,
+  /** Of each kind, like new tokens, in a day on which D1 has no room for the namespace's tags. Each KB of one counts too. */
+  rationedChanges: 100,
   /** The actions of one report, and its targets. */
   buildReportItems: 5000,
   /** Each of its lists, as JSON. It fits into a row. */

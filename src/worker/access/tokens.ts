@@ -7,7 +7,8 @@ import { EdgecasError } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import type { tokenRequest } from "../../model/schemas/access.ts";
 import { DAY, MINUTE, SECOND } from "../../model/units.ts";
-import { audited } from "../namespaces/audit.ts";
+import { audited, rationed } from "../namespaces/audit.ts";
+import type { Sharer } from "../namespaces/database-room.ts";
 import type { Namespace } from "../namespaces/registry.ts";
 import { bestEffort } from "../platform/background.ts";
 import { selectRow, withDatabase } from "../platform/database.ts";
@@ -21,7 +22,7 @@ const LISTED_MS = 30 * DAY;
 const VIEW = `id, role, scope, fallback, label, created_at AS createdAt, created_by AS createdBy, expires_at AS expiresAt, used_at AS usedAt, revoked_at AS revokedAt`;
 
 export async function createToken(
-  where: Namespace,
+  where: Sharer,
   actor: string,
   { role, scope, fallback, label, expiresInSeconds }: z.output<typeof tokenRequest>,
 ): Promise<TokenView & { token: string }> {
@@ -29,7 +30,7 @@ export async function createToken(
   checkLimit(live.length + 1, limits.tokens, "the number of this namespace's tokens", "revoke some");
   const [id, token, createdAt] = [`token-${randomHex(6)}`, PREFIX + randomHex(32), Date.now()];
   const expiresAt = expiresInSeconds === null ? null : createdAt + expiresInSeconds * SECOND;
-  await audited(
+  await rationed(
     where,
     {
       actor,

@@ -4,18 +4,15 @@ import { hashOf } from "../../model/content/hashing.ts";
 import { EdgecasError, quote } from "../../model/errors.ts";
 import { checkLimit, limits } from "../../model/limits.ts";
 import type { TrustRule } from "../../model/schemas/access.ts";
-import { audited } from "../namespaces/audit.ts";
+import { audited, rationed } from "../namespaces/audit.ts";
+import type { Sharer } from "../namespaces/database-room.ts";
 import type { Namespace } from "../namespaces/registry.ts";
 import { withDatabase } from "../platform/database.ts";
 
 export type Claims = Record<string, unknown>;
 
 /** A rule is named by its content, so adding it again changes nothing. */
-export async function addRule(
-  where: Namespace,
-  actor: string,
-  rule: Omit<TrustRule, "id">,
-): Promise<TrustRule> {
+export async function addRule(where: Sharer, actor: string, rule: Omit<TrustRule, "id">): Promise<TrustRule> {
   checkLimit(
     (await listRules(where)).length + 1,
     limits.trustRules,
@@ -24,7 +21,7 @@ export async function addRule(
   );
   const json = JSON.stringify(rule);
   const id = `rule-${hashOf(json).slice(0, 12)}`;
-  await audited(where, { actor, action: "rule.add", subject: id, detail: rule }, (db) =>
+  await rationed(where, { actor, action: "rule.add", subject: id, detail: rule }, (db) =>
     db.prepare("INSERT OR IGNORE INTO trust_rules VALUES (?, ?, ?)").bind(where.namespace, id, json),
   );
   return { id, ...rule };

@@ -12,7 +12,7 @@ import { serveBlob } from "../http/download.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { json, noContent, streamedBody } from "../http/responses.ts";
 import type { Route } from "../http/route.ts";
-import { audited } from "../namespaces/audit.ts";
+import { rationed } from "../namespaces/audit.ts";
 import { findBlob, readPack } from "../store/blobs/read.ts";
 import { removeBlob } from "../store/blobs/remove.ts";
 import { blobsAfter } from "../store/blobs/scans.ts";
@@ -129,7 +129,7 @@ async function postBlob(request: ApiRequest): Promise<Response> {
 async function deleteBlob(request: ApiRequest): Promise<Response> {
   request.query(forceQuery);
   const hash = hashIn(request);
-  await audited(request.store, {
+  await rationed(request.store, {
     actor: request.principal.name,
     action: "blob.remove",
     subject: blobRef({ hash }),

@@ -11,7 +11,7 @@ import { SECOND } from "../../model/units.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { json } from "../http/responses.ts";
 import type { Route } from "../http/route.ts";
-import { audited } from "../namespaces/audit.ts";
+import { audited, checkRation } from "../namespaces/audit.ts";
 import { callObject } from "../platform/faults.ts";
 import { blobsAfter } from "../store/blobs/scans.ts";
 import { exportRecords, importRecords } from "../upkeep/backup.ts";
@@ -79,6 +79,7 @@ export const upkeepRoutes: Route[] = [
 
 async function postGc(request: ApiRequest): Promise<Response> {
   const { id, ...options } = await request.json(gcRequest);
+  if (!options.dryRun) await checkRation(request.store, "gc.start");
   const order = orderOf(request, id);
   const job = await callUpkeep(request, async (upkeep) => upkeep.collect(order, options));
   if (!options.dryRun && job.id === order.id)

@@ -1,6 +1,7 @@
 /**
  * All namespaces share one D1 database, and a full one takes no write at all. So as it fills, old cache entries are
- * evicted, then whoever takes much of it is refused, then all cache entries, then all tags. Tokens keep the rest.
+ * evicted, then whoever takes much of it is refused, then all cache entries, then all tags. The rest is for
+ * what admins change, which `audit.ts` rations.
  */
 import { EdgecasError } from "../../model/errors.ts";
 import { DATABASE_LEVELS } from "../../model/metrics/database.ts";
@@ -42,11 +43,15 @@ export function isDatabaseCrowded(settings: Settings): boolean {
   return knownDatabaseSize() >= DATABASE_LEVELS.noEntries * databaseLimit(settings);
 }
 
+export type Sharer = Namespace & { upkeep: Env["UPKEEP"]; settings: Settings };
+
 /** Call before rows are added. It costs no call while there is room. */
-export async function checkDatabaseRoom(
-  where: Namespace & { upkeep: Env["UPKEEP"]; settings: Settings },
-  kind: keyof Footprint,
-): Promise<void> {
+export async function checkDatabaseRoom(where: Sharer, kind: keyof Footprint): Promise<void> {
+  const refusal = await refusalOf(where, kind);
+  if (refusal) throw refusal;
+}
+
+export async function refusalOf(where: Sharer, kind: keyof Footprint): Promise<EdgecasError | undefined> {
   const [size, limit] = [knownDatabaseSize(), databaseLimit(where.settings)];
   if (size < DATABASE_LEVELS.evict * limit) return;
   const asked = evictionsAsked.orLoad(String(limit), async () => {
@@ -61,7 +66,7 @@ export async function checkDatabaseRoom(
   const takesMuch = own > DATABASE_LEVELS.share * limit;
   if (size < level * limit && !takesMuch) return;
   const whose = takesMuch ? `, ${formatSize(own)} of it for "${where.namespace}"` : "";
-  throw new EdgecasError(
+  return new EdgecasError(
     "quota_exceeded",
     `the deployment's database has no room for more ${what}: it holds ${formatSize(size)} of ${formatSize(limit)}${whose}; ${remedy}`,
   );

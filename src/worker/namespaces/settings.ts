@@ -4,7 +4,8 @@ import type { NamespaceSettings, SettingsChange } from "../../model/schemas/acce
 import { DAY, HOUR, SECOND } from "../../model/units.ts";
 import { Recent } from "../platform/recent.ts";
 import type { Settings } from "../platform/settings.ts";
-import { audited } from "./audit.ts";
+import { rationed } from "./audit.ts";
+import type { Sharer } from "./database-room.ts";
 import {
   changingSettings,
   type Namespace,
@@ -44,11 +45,7 @@ export async function readSettings(where: Namespace): Promise<NamespaceSettings>
 }
 
 /** What `change` leaves out stays as it is. */
-export async function changeSettings(
-  where: Namespace & { settings: Settings },
-  actor: string,
-  change: SettingsChange,
-): Promise<void> {
+export async function changeSettings(where: Sharer, actor: string, change: SettingsChange): Promise<void> {
   const { namespace, settings } = where;
   if ((change.retentionSeconds ?? Infinity) * SECOND < guaranteeMs(settings)) {
     throw new EdgecasError(
@@ -56,7 +53,7 @@ export async function changeSettings(
       `the retention may not be shorter than the guarantee window of ${settings.GUARANTEE_HOURS} hours`,
     );
   }
-  await audited(where, { actor, action: "settings.change", subject: namespace, detail: change }, (db) =>
+  await rationed(where, { actor, action: "settings.change", subject: namespace, detail: change }, (db) =>
     changingSettings(db, namespace, change),
   );
   known.clear();

@@ -6,7 +6,7 @@ import { checkLimit, limits } from "../../model/limits.ts";
 import type { remoteRequest, RemoteView } from "../../model/schemas/remotes.ts";
 import type { Secret } from "../access/principal.ts";
 import { seal } from "../access/sealing.ts";
-import { audited } from "../namespaces/audit.ts";
+import { audited, rationed } from "../namespaces/audit.ts";
 import { ACCESS_HOLDS_MS } from "../namespaces/settings.ts";
 import { selectRows } from "../platform/database.ts";
 import { Recent } from "../platform/recent.ts";
@@ -52,7 +52,7 @@ export async function putRemote(
     ...settings,
     sealed: authorization && (await seal(store.secret, authorization, settings.url)),
   };
-  await audited(store, { actor, action: "remote.set", subject: name, detail: viewOfRemote(remote) }, (db) =>
+  await rationed(store, { actor, action: "remote.set", subject: name, detail: viewOfRemote(remote) }, (db) =>
     db
       .prepare("INSERT OR REPLACE INTO remotes VALUES (?, ?, ?)")
       .bind(store.namespace, name, JSON.stringify(remote)),

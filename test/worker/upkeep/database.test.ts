@@ -1,6 +1,7 @@
 // D1 is shared by all namespaces, and has a limit: what an entry takes of it, and what happens as it fills.
 import { env } from "cloudflare:workers";
 import { expect, it } from "vitest";
+import { limits } from "../../../src/model/limits.ts";
 import { databaseWarning } from "../../../src/model/metrics/database.ts";
 import { DATABASE_UPKEEP } from "../../../src/worker/namespaces/database-room.ts";
 import { KiB, MiB, noise, sha256 } from "../../support/data.ts";
@@ -21,6 +22,8 @@ import {
 } from "../support/upkeep.ts";
 
 useOwnClock();
+
+const RULE = { issuer: "https://issuer.test", claims: { sub: ["ci"] }, role: "read" };
 
 const sizeOfD1 = async () => (await env.DB.prepare("SELECT 1").all()).meta.size_after;
 const countOf = ({ namespace }, where = "true") =>
@@ -158,6 +161,39 @@ it("does not let a tool fill the audit log by storing and deleting entries", asy
   const { records } = await main.json("GET", "audit?action=entry");
   expect([records.map(({ actor }) => actor), await countOf(main)]).toEqual([["admin"], 0]);
   expect((await remove(await atShare(main, 0.96))).status).toBe(507);
+});
+
+it.each([
+  ["token.create", (api) => api.send("POST", "tokens", { role: "read" })],
+  ["rule.add", (api) => api.send("POST", "rules", { ...RULE, audience: crypto.randomUUID() })],
+  ["settings.change", (api, n) => api.send("PUT", "settings", { quotaBytes: MiB + n })],
+  ["remote.set", (api) => api.send("PUT", "remotes/npm", { url: "https://origin.test/" })],
+  ["blob.remove", (api) => api.send("DELETE", `blobs/${sha256("absent")}?force=true`)],
+  ["build.remove", (api) => api.send("DELETE", "builds/absent")],
+  ["gc.start", (api) => api.send("POST", "gc", {})],
+])("rations an admin's %s where tags have no room, and still revokes tokens", async (action, change) => {
+  const api = client();
+  const { id } = await api.json("POST", "tokens", { role: "read" });
+  pass(2 * DAY);
+  await env.DB.prepare(
+    `WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?)
+     INSERT INTO audit_log (namespace, at, actor, action, subject, detail) SELECT ?, ?, 'admin', ?, '', '{}' FROM n`,
+  )
+    .bind(limits.rationedChanges - 1, api.namespace, Date.now(), action)
+    .run();
+  const full = await atShare(api, 0.96);
+  const recorded = async () => (await api.json("GET", `audit?action=${action}&limit=1000`)).records.length;
+  const before = await recorded();
+  await change(full, 1);
+  await expectProblem(change(full, 2), 507, "quota_exceeded", /no room.* 100 changes of the kind/);
+  expect((await full.send("DELETE", `tokens/${id}`)).status).toBe(204);
+  expect(await recorded()).toBe(before + 1);
+
+  while (await step(api));
+  pass(DAY);
+  await change(full, 3);
+  expect(await recorded()).toBe(before + 2);
+  while (await step(api));
 });
 
 const lfsBatch = (api, operation, ...objects) =>
