@@ -8,6 +8,7 @@
 import { limits } from "../../model/limits.ts";
 import type {
   BuildAction,
+  BuildFailure,
   BuildList,
   BuildOverview,
   BuildReport,
@@ -19,7 +20,7 @@ import type {
 } from "../../model/schemas/builds.ts";
 import type { Page } from "../../model/schemas/names.ts";
 import type { Env } from "../env.ts";
-import { audited } from "../namespaces/audit.ts";
+import { rationed } from "../namespaces/audit.ts";
 import { hasPin } from "../namespaces/pins.ts";
 import { callObject } from "../platform/faults.ts";
 import { checkRoom } from "../store/blobs/quota.ts";
@@ -32,6 +33,9 @@ import type { TargetOf } from "./target-filter.ts";
 
 /** A report is stored compressed, and only its digests do not shrink. */
 const COMPRESSION = 4;
+
+/** These hold all that a proxy reports of a build's failures. */
+const OVERVIEW_PAGES = 8;
 
 export interface BuildStore extends Store {
   readonly builds: Env["BUILDS"];
@@ -67,13 +71,22 @@ export function listBuilds(store: BuildStore, query: BuildsQuery): Promise<Build
   return callIndex(store, async (index) => index.list(store.namespace, query));
 }
 
+/** Failures past the first page keep their messages and logs, but lose the excerpts and test cases that make them large. */
 export async function readOverview(store: BuildStore, id: string): Promise<BuildOverview> {
-  const { summary, parts } = await callIndex(store, async (index) =>
-    index.page(store.namespace, id, "findings", ""),
-  );
-  const all = await readParts<"findings">(store, parts);
-  const failures = all.flatMap((findings) => findings.failures ?? []);
-  return Object.assign({}, ...all, summary, { failures }) as BuildOverview;
+  const overview = {};
+  const failures: BuildFailure[] = [];
+  for (let [after, pages] = ["", 1]; ; pages++) {
+    const { summary, parts, more } = await callIndex(store, async (index) =>
+      index.page(store.namespace, id, "findings", after),
+    );
+    for (const findings of await readParts<"findings">(store, parts)) {
+      Object.assign(overview, findings);
+      for (const failure of (findings.failures ?? []).slice(0, limits.buildFailures - failures.length))
+        failures.push(pages === 1 ? failure : { ...failure, excerpt: "", cases: [] });
+    }
+    if (!more || pages === OVERVIEW_PAGES) return { ...overview, ...summary, failures };
+    after = parts.at(-1)?.key ?? after;
+  }
 }
 
 /** While a build is under way, a page may repeat some of the one before. */
@@ -123,7 +136,7 @@ export function testHistory(store: BuildStore, label: string, after: string): Pr
 }
 
 export async function removeBuild(store: BuildStore, actor: string, id: string): Promise<void> {
-  await audited(store, { actor, action: "build.remove", subject: id });
+  await rationed(store, { actor, action: "build.remove", subject: id });
   await callIndex(store, (index) => index.remove(store.namespace, id));
 }
 

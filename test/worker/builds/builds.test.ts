@@ -323,6 +323,32 @@ it("keeps the logs and outputs that a build shows for as long as the build", asy
   expect([await holds(api, log), await holds(api, output)]).toEqual([true, true]);
 });
 
+it("shows every failure and the error of a build whose failed test cases take megabytes", async () => {
+  const api = client();
+  const cases = Array.from({ length: limits.failedCases }, (_, n) => ({
+    name: `${n}`,
+    message: "at ".repeat(2000),
+  }));
+  const labels = Array.from({ length: 50 }, (_, n) => `//:t${n}`);
+  for (let at = 0; at < labels.length; at += 5) {
+    const failures = labels
+      .slice(at, at + 5)
+      .map((label) => ({ label, outcome: "failed", step: "", message: "m", excerpt: "e", cases, logs: [] }));
+    await report(api, "red", [], { findings: { failures }, progress: { startedAt: 1, at } });
+  }
+  await report(api, "red", [], {
+    findings: { error: "last" },
+    progress: { startedAt: 1, at: 99, exitCode: 3 },
+  });
+  const { error, failures } = await api.json("GET", "builds/red/overview");
+  expect([error, failures.map(({ label }) => label)]).toEqual(["last", labels]);
+  expect([failures[0].cases.length, failures.at(-1).cases.length, failures.at(-1).message]).toEqual([
+    20,
+    0,
+    "m",
+  ]);
+});
+
 it("finds any tool's entry by the key that the tool prints", async () => {
   const api = client();
   const hash = sha256("key");
