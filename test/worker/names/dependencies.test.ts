@@ -86,6 +86,39 @@ it("settles on one version where one suits all, though the first to ask would ta
   ]);
 });
 
+it("reads the metadata of a wide level a thousand tags at a time", async () => {
+  const api = client();
+  await publish(api, "base@1.0.0");
+  const { ref } = await api.json("GET", "tags/base@1.0.0");
+  const names = Array.from({ length: 1500 }, (_, i) => `app${i}`);
+  const requirements = [{ ecosystem: "tag", name: "base", range: "^1" }];
+  await runInDurableObject(env.PACKAGES.getByName(api.namespace), (index) =>
+    index.add(
+      names.map((name) => ({
+        ecosystem: "tag",
+        name,
+        version: "1",
+        source: `${name}@1`,
+        pulled: null,
+        requirements,
+      })),
+    ),
+  );
+  await env.DB.prepare(
+    `INSERT INTO tags SELECT ?, value, '1', ?, 1, 0, NULL, 'test', 9e15, '{"dependencies": "base@^1"}', 'null' FROM json_each(?)`,
+  )
+    .bind(api.namespace, ref, JSON.stringify(names))
+    .run();
+  let most = 0;
+  const measure = async (_, proceed) => {
+    const answer = await proceed();
+    if (answer?.results?.[0]?.metadata) most = Math.max(most, answer.results.length);
+    return answer;
+  };
+  const graph = await intercepting(measure, () => graphOf(api, "base", true));
+  expect([graph.dependencies.length, most]).toEqual([1500, 1000]);
+});
+
 it("takes as many calls for 2,000 packages as for 200 of the same depth, in either direction", async () => {
   /** Each of a level needs two of the next, and the last level one base. They are written past the routes, to be quick. */
   async function callsFor(size, depth) {

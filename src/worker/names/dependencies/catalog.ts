@@ -1,4 +1,4 @@
-/** The releases that a namespace holds, as one request sees them. Each method takes a few calls, however many it is asked for. */
+/** The releases that a namespace holds, as one request sees them. Each method takes a few calls for a thousand of them. */
 import {
   declaredIn,
   formatPackage,
@@ -7,6 +7,7 @@ import {
   type Requirement,
 } from "../../../model/artifacts/dependencies.ts";
 import { formatName } from "../../../model/artifacts/reference.ts";
+import { batchesOf } from "../../../model/batches.ts";
 import { parseHash } from "../../../model/content/digest.ts";
 import { checkLimit, limits } from "../../../model/limits.ts";
 import { HOUR } from "../../../model/units.ts";
@@ -21,6 +22,9 @@ import { admitted } from "./ranges.ts";
 
 /** Far longer than from a package's entry in the index to its tag. */
 const UNTAGGED_MS = HOUR;
+
+/** Each comes with its metadata, which is mostly of no use here. */
+const TAGS_AT_ONCE = 1000;
 
 export interface PackageStore extends Store {
   readonly packages: Env["PACKAGES"];
@@ -88,23 +92,27 @@ export class Catalog {
   async open(releases: readonly Held[]): Promise<void> {
     const closed = releases.filter(({ requirements }) => !requirements);
     const own = closed.filter(({ ecosystem }) => ecosystem === "tag");
-    const names = own.map(({ name, version }) => ({ package: name, tag: version }));
-    const tags = new Map(
-      (own.length > 0 ? await readTags(this.#store, names) : []).map((tag) => [formatName(tag), tag]),
-    );
-    for (const release of own) {
-      const tag = tags.get(release.id);
-      release.files = tag ? [{ ref: tag.ref, fileName: tag.fileName, tag: release.id }] : [];
-      release.aliases = [packageOf(tag?.detected) ?? []].flat();
+    const declared = new Map<Held, Requirement[]>();
+    for (const batch of batchesOf(own, { count: TAGS_AT_ONCE })) {
+      const names = batch.map(({ name, version }) => ({ package: name, tag: version }));
+      const tags = new Map((await readTags(this.#store, names)).map((tag) => [formatName(tag), tag]));
+      for (const release of batch) {
+        const tag = tags.get(release.id);
+        const requirements = declaredIn(tag?.metadata ?? {});
+        this.#count(requirements.length);
+        declared.set(release, requirements);
+        release.files = tag ? [{ ref: tag.ref, fileName: tag.fileName, tag: release.id }] : [];
+        release.aliases = [packageOf(tag?.detected) ?? []].flat();
+      }
     }
     const withFile = closed.filter(({ ecosystem, aliases }) => ecosystem !== "tag" || aliases.length > 0);
     const refs = withFile.flatMap(({ files }) => files[0]?.ref ?? []);
     const ofFiles =
       refs.length > 0 ? await callIndex(this.#store, async (index) => index.requirementsOf(refs)) : undefined;
     for (const release of closed) {
-      const declared = declaredIn(tags.get(release.id)?.metadata ?? {});
-      release.requirements = [...(ofFiles?.get(release.files[0]?.ref ?? "") ?? []), ...declared];
-      this.#count(release.requirements.length);
+      const ofFile = ofFiles?.get(release.files[0]?.ref ?? "") ?? [];
+      this.#count(ofFile.length);
+      release.requirements = [...ofFile, ...(declared.get(release) ?? [])];
     }
   }
 
