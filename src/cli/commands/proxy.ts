@@ -24,6 +24,10 @@ export function register(program: Command): void {
     .option("--info-file <file>", 'write {"grpc", "http"} here when ready')
     .option("--cache-only", "make Bazel or recc run its actions locally")
     .option("--no-fetch-ahead", "ask the service only for what the build has asked for")
+    .option(
+      "--build-events",
+      "have Bazel send its results and its log, even if a .bazelrc sends them elsewhere",
+    )
     .option("--no-build-events", "do not have Bazel send its results and its log")
     .optionsGroup("Beyond loopback:")
     .option("--host <address>", "needs TLS, and client certificates or callers' tokens", "127.0.0.1")

@@ -25,7 +25,8 @@ import { DEFAULT_PROXY_PORT } from "../../model/tools/routes.ts";
 import { SECOND } from "../../model/units.ts";
 import type { Proxy } from "../../proxy/proxy.ts";
 import { print } from "../output.ts";
-import { findBesBackend, hasGoCacheProgram } from "./own-settings.ts";
+import { findBesBackend } from "../proxy/bazelrc.ts";
+import { hasGoCacheProgram } from "./own-settings.ts";
 import { addToPath, annotate, handOn, provided } from "./runner.ts";
 
 const PATIENCE_MS = 30 * SECOND;

@@ -8,12 +8,14 @@ import { connectionSettings } from "../../client/config/settings.ts";
 import { errnoOf, explained } from "../../client/files/local-files.ts";
 import { writePrivately } from "../../client/files/private-file.ts";
 import { messageOf, quote } from "../../model/errors.ts";
+import { findBazelBuild } from "../../model/tools/protocols/reapi.ts";
 import { DEFAULT_PROXY_PORT } from "../../model/tools/routes.ts";
 import type { ListenOptions } from "../../proxy/listener.ts";
 import { type Proxy, startProxy } from "../../proxy/proxy.ts";
 import { onStopSignal, warn } from "../context.ts";
 import { describeCounts, describePrefetched } from "../describe.ts";
 import { note, print } from "../output.ts";
+import { findBesBackend, workspaceOf } from "./bazelrc.ts";
 import { connectTool } from "./tools.ts";
 
 /** Some tools call each of their processes a build. */
@@ -62,7 +64,7 @@ export async function serveProxy(argv: string[], options: ProxyCommandOptions): 
 async function runBuild(
   proxy: Proxy,
   argv: string[],
-  { cacheOnly = false, buildEvents = true }: ProxyCommandOptions,
+  { cacheOnly = false, buildEvents = takesBuildEvents(argv) }: ProxyCommandOptions,
 ): Promise<void> {
   const { program, args, env } = connectTool(argv, proxy, { cacheOnly, buildEvents });
   const child = spawn(program, args, { stdio: "inherit", env: { ...process.env, ...env } });
@@ -80,4 +82,15 @@ async function runBuild(
     if (summary !== "") note(`edgecas: ${summary}`, "dim");
   const links = await proxy.endCommand(process.exitCode);
   for (const link of links.slice(-LINKS_SHOWN)) note(`edgecas: ${link}`, "dim");
+}
+
+function takesBuildEvents([program = "", ...args]: string[]): boolean {
+  if (findBazelBuild(basename(program), args) < 0) return true;
+  const file = findBesBackend(workspaceOf(process.cwd()));
+  if (file !== undefined)
+    note(
+      `edgecas: ${quote(file)} has --bes_backend, so Bazel's build events stay as they are; --build-events takes them`,
+      "dim",
+    );
+  return file === undefined;
 }

@@ -204,6 +204,36 @@ describe("a command", () => {
     expect(await argsOf("--", bazel, "version")).toBe("version\n");
   });
 
+  it("that is Bazel keeps sending its events where its workspace does, unless that is a proxy", async () => {
+    const bazel = join(folder(), "bazel");
+    writeFileSync(bazel, '#!/bin/sh\necho "$@"\n', { mode: 0o755 });
+    const takes = async (backend, ...options) => {
+      const root = folder({
+        "MODULE.bazel": "",
+        ".bazelrc": "try-import %workspace%/ci.rc\r\n",
+        "ci.rc": `\uFEFFbuild --bes_backend${backend}\r\n`,
+        "app/BUILD": "",
+      });
+      const { stdout, stderr } = await service.cli(["proxy", ...options, "--", bazel, "test"], {
+        cwd: join(root, "app"),
+      });
+      return [stdout.includes("--bes_backend"), stderr.includes('ci.rc" has --bes_backend')];
+    };
+    expect(
+      await Promise.all([
+        takes("=grpcs://events.test"),
+        takes(" events.test:443"),
+        takes("=grpcs://events.test", "--build-events"),
+        takes("=grpc://127.0.0.1:8980"),
+      ]),
+    ).toEqual([
+      [false, true],
+      [false, true],
+      [true, false],
+      [true, false],
+    ]);
+  });
+
   it("that does not exist exits with 127", async () => {
     expect(await service.cli(["proxy", "--", "no-such-tool"])).toMatchObject({
       code: 127,

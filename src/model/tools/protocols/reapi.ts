@@ -54,9 +54,14 @@ export const REAPI = {
   },
 } as const satisfies Protocol;
 
+/** Where `args` have a command of Bazel's that builds, or -1. */
+export function findBazelBuild(program: string, args: string[]): number {
+  return /^bazel(isk)?$/.test(program) ? args.findIndex((text) => BAZEL_BUILDS.has(text)) : -1;
+}
+
 /** Ours go right after Bazel's command, so that the user's own options still win. */
 function bazelArguments(program: string, args: string[], proxy: ProxyTarget): string[] {
-  const verb = /^bazel(isk)?$/.test(program) ? args.findIndex((text) => BAZEL_BUILDS.has(text)) : -1;
+  const verb = findBazelBuild(program, args);
   return verb < 0 ? args : args.toSpliced(verb + 1, 0, ...bazelOptions(proxy));
 }
 
