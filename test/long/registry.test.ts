@@ -1,14 +1,16 @@
 // Pulling through, the proxy's uploads, and actions on the registry's images.
+import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
-import { describe, expect, it } from "vitest";
+import { join } from "node:path";
+import { describe, expect, it, onTestFinished } from "vitest";
 import { shellRoot, tar } from "../support/archives.ts";
 import { MiB, noise, sha256 } from "../support/data.ts";
 import { image, index, isManifest, OCI_INDEX, part, pushWith, reachedFrom } from "../support/images.ts";
 import { refusal, startProxy } from "../support/reapi.ts";
 import { listen, relayTo } from "../support/relay.ts";
-import { sharedService } from "../support/service.ts";
+import { folder, sharedService } from "../support/service.ts";
 
-const service = sharedService({ runners: 1 });
+const service = sharedService({ runners: 1, vars: { NO_RUNNER_SECONDS: 100 } });
 
 /** Calls a repository, on the service or on a proxy. */
 function repository(url, name, token = service.token) {
@@ -280,6 +282,45 @@ describe("an action", () => {
     expect(moved(relay)).toBeLessThan(100_000);
     expect((await service.cli(["shell", "--rootfs", "tools:v1"], { input: "echo $WHO" })).stdout).toMatch(
       /^two\n/,
+    );
+  });
+
+  it("of a graph runs on the image that its tag named at the start", async () => {
+    const [{ push }, pushed, { name }] = [
+      repository(service.url, "default/steps"),
+      greeting("pushed"),
+      await mirrorOf({ v1: greeting("remote") }),
+    ];
+    await push(pushed, "v1");
+    const command = ["/bin/sh", "-c", "echo $WHO"];
+    const jobOf = (id, container, more) => ({ id, container, command, outputs: { out: "fd:1" }, ...more });
+    const graph = (jobs, ...args) => {
+      const cwd = folder({ "graph.json": JSON.stringify({ version: 1, jobs }) });
+      return service.cli(["graph", "graph.json", ...args], { cwd });
+    };
+    const later = { inputs: { first: "jobs:first/out" } };
+    const started = await graph(
+      [
+        jobOf("first", "steps:v1", { pool: "later" }),
+        jobOf("tag", "steps:v1", later),
+        jobOf("digest", `steps@${pushed.digest}`, later),
+        jobOf("remote", `${name}/app:v1`, later),
+      ],
+      "--detach",
+    );
+    await push(greeting("moved"), "v1");
+    const runner = await service.startRunner(["--pool", "later"]);
+    onTestFinished(() => runner.stop());
+    const results = folder();
+    await service.cli(["graph", "--attach", started.stdout.trim(), "-o", results]);
+    expect(["tag", "digest", "remote"].map((id) => readFileSync(join(results, id, "out"), "utf8"))).toEqual([
+      "pushed\n",
+      "pushed\n",
+      "remote\n",
+    ]);
+    expect((await graph([jobOf("a", "steps:v9")])).stderr).toMatch(/job "a": container: .*no steps@v9/);
+    expect((await graph([jobOf("a", "steps:v1", { requirements: { arch: "arm64" } })])).stderr).toMatch(
+      /job "a": container: .*arm64/,
     );
   });
 

@@ -1,7 +1,7 @@
 import { EdgecasError } from "../../model/errors.ts";
 import { graphQuery, graphRequest, parseGraph } from "../../model/schemas/graph.ts";
 import type { Graph } from "../execution/graphs/graph.ts";
-import { checkGraphInputs, pinNames } from "../execution/graphs/graph-inputs.ts";
+import { fixInputs } from "../execution/graphs/graph-inputs.ts";
 import { pinGraph } from "../execution/graphs/graph-pins.ts";
 import type { ApiRequest } from "../http/request.ts";
 import { json } from "../http/responses.ts";
@@ -46,8 +46,7 @@ export const graphRoutes: Route[] = [
 async function postGraph(request: ApiRequest): Promise<Response> {
   const store = request.submitting;
   const query = request.query(graphQuery);
-  const jobs = await pinNames(store, parseGraph(await request.untypedJson()));
-  await checkGraphInputs(store, jobs);
+  const jobs = await fixInputs(store, parseGraph(await request.untypedJson()));
   const id = crypto.randomUUID();
   await checkDatabaseRoom(store, "names");
   await pinGraph(store, id);

@@ -21,6 +21,8 @@ export interface ChosenImage {
   hash: Hash;
   /** The one for the platform. */
   manifest: Digest;
+  /** Names the same image however its tag moves. */
+  fixed: Reference;
 }
 
 /** A tree, an archive, or the image for `arch`. */
@@ -28,11 +30,15 @@ export async function resolveRoot(
   store: UpstreamStore,
   reference: Reference,
   pin: Pin,
-  arch = "amd64",
+  arch: string | undefined,
 ): Promise<RootFs> {
-  const image = await asInput(OWNER, chooseImage(store, reference, pin, `linux/${arch}`));
+  const image = await asInput(OWNER, chooseImage(store, reference, pin, platformOf(arch)));
   if (image) return { type: "oci", digest: image.manifest };
   return rootFsOf(((await resolveInputs(store, [reference], OWNER, pin)) as [Node])[0]);
+}
+
+export function platformOf(arch = "amd64"): string {
+  return `linux/${arch}`;
 }
 
 /** Nothing if the reference names something else. What a remote's image needs for the platform is pulled. */
@@ -69,7 +75,10 @@ export async function chooseImage(
     );
   }
   if (mirror) await pullBlobs(store, mirror, [config, ...layers]);
-  return { hash: top.digest.hash, manifest: chosen.digest };
+  const { hash } = top.digest;
+  const hasNoTag = reference.type === "name" && (mirror !== undefined || reference.tag.startsWith("sha256:"));
+  const fixed = hasNoTag ? { ...reference, tag: `sha256:${hash}` } : await pin(reference);
+  return { hash, manifest: chosen.digest, fixed };
 }
 
 async function manifestNamed(

@@ -18,6 +18,7 @@ import type { Env } from "../../env.ts";
 import { log } from "../../platform/log.ts";
 import { migrateObject } from "../../platform/migrations.ts";
 import { Waiters } from "../../platform/waiters.ts";
+import { openUpstream, type UpstreamStore } from "../../upstream/pull.ts";
 import { submit } from "../actions/submit.ts";
 import { callPool, type ExecutionStore, openExecution, executionId } from "../scheduler/pools.ts";
 import { gcRootsOfJob } from "./gc-roots.ts";
@@ -120,7 +121,12 @@ export class Graph extends DurableObject<Env> {
       return this.ctx.storage.deleteAll();
     }
     const jobs = this.#jobs();
-    const store = { ...openExecution(this.env, namespace, scope), fallback, provenance };
+    const store = {
+      ...openUpstream(this.env, namespace),
+      ...openExecution(this.env, namespace, scope),
+      fallback,
+      provenance,
+    };
     let delay = 0;
     try {
       await this.#drive(store, jobs);
@@ -137,7 +143,7 @@ export class Graph extends DurableObject<Env> {
       );
   }
 
-  async #drive(store: ExecutionStore, jobs: GraphJobs): Promise<void> {
+  async #drive(store: ExecutionStore & UpstreamStore, jobs: GraphJobs): Promise<void> {
     const started = Date.now();
     for (let steps = 0; !jobs.ended && steps < STEPS_PER_ALARM && Date.now() - started < MINUTE; steps++) {
       const ready = jobs.ready(Math.min(4 * SUBMITTED_AT_ONCE, MOST_IN_FLIGHT - jobs.inFlight.size));
@@ -151,7 +157,7 @@ export class Graph extends DurableObject<Env> {
     }
   }
 
-  async #submit(store: ExecutionStore, jobs: GraphJobs, state: JobState): Promise<void> {
+  async #submit(store: ExecutionStore & UpstreamStore, jobs: GraphJobs, state: JobState): Promise<void> {
     try {
       const execution = await submit(store, await requestOf(store, state.job, jobs), this.#ticketOf(state));
       if (this.#record().cancelled && !hasEnded(execution)) await this.#withdraw(this.#record(), state);
