@@ -1,10 +1,10 @@
 import type { JSX } from "preact";
-import { useRef } from "preact/hooks";
+import { useMemo, useRef } from "preact/hooks";
 import type { ConsoleLog } from "../../../client/http/builds-api.ts";
 import { cacheFiguresOf, describeTargets } from "../../../model/builds/wording.ts";
 import type { BuildOverview, TimedStep } from "../../../model/schemas/builds.ts";
 import { plainText } from "../../../model/text/terminal.ts";
-import { formatDuration, KiB, SECOND } from "../../../model/units.ts";
+import { formatDuration, KiB, MINUTE, SECOND } from "../../../model/units.ts";
 import { save } from "../../content.ts";
 import { useLoad } from "../../loading.ts";
 import { Action } from "../../parts/forms.tsx";
@@ -21,15 +21,18 @@ import { Failures } from "./failures.tsx";
 import { Targets } from "./targets.tsx";
 
 const LIVE_MS = 2 * SECOND;
+/** As long as a proxy holds its reports in an outage. */
+const AWAITED_MS = 10 * MINUTE;
 const SHOWN_LENGTH = 256 * KiB;
 
 export function Build({ id }: Place): JSX.Element {
   const { builds, may } = useSession();
-  // Bazel prints its link a moment before its first report, so a build that is not there is asked for again.
+  // Bazel prints its link a moment before its first report, so a build that is not there is asked for a while longer.
+  const giveUpAt = useMemo(() => Date.now() + AWAITED_MS, [id]);
   const isLive = useRef(true);
   const overview = useLoad(() => builds.overview(id), [id], isLive.current ? LIVE_MS : undefined);
   const build = overview.value;
-  isLive.current = (build?.state ?? "running") === "running";
+  isLive.current = build ? build.state === "running" : Date.now() < giveUpAt;
   const remove = (): Promise<void> => builds.remove(id).then(() => go(hrefOf("builds")));
   return (
     <Page
