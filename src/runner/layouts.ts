@@ -1,4 +1,5 @@
 /** The two ways to lay an action out in the sandbox: ours, and that of the Remote Execution API. */
+import { LRUCache } from "lru-cache";
 import { closeSync, openSync } from "node:fs";
 import { join } from "node:path";
 import {
@@ -29,8 +30,7 @@ export interface Layout {
   keys(environment: string | undefined): Blob[];
 }
 
-const MOST_PINNED_ROOTS = 1000;
-const pinnedRoots = new Map<string, RootFs>();
+const pinnedRoots = new LRUCache<string, RootFs>({ max: 1000 });
 
 export function layOut(site: Site, action: Uint8Array, command: Uint8Array): Promise<Layout> {
   return (isToolAction(action) ? toolLayout : ownLayout)(site, action, command);
@@ -92,7 +92,6 @@ async function toolLayout(site: Site, action: Uint8Array, command: Uint8Array): 
 async function pinnedRoot({ transfer: { api } }: Site, reference: Reference): Promise<RootFs> {
   const key = `${api.namespace} ${formatReference(reference)}`;
   const root = pinnedRoots.get(key) ?? rootFsOf(await api.resolve(reference));
-  if (pinnedRoots.size >= MOST_PINNED_ROOTS) pinnedRoots.clear();
   pinnedRoots.set(key, root);
   return root;
 }

@@ -149,8 +149,8 @@ export class GraphJobs {
       [this.inFlight, !hasEnded(state.view) && !pending],
       [this.#ready, pending && this.#awaited.get(state)?.size === 0],
     ] as const;
-    for (const [set, runner] of memberships) {
-      if (runner) set.add(state);
+    for (const [set, isMember] of memberships) {
+      if (isMember) set.add(state);
       else set.delete(state);
     }
   }

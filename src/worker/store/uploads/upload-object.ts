@@ -275,7 +275,7 @@ export class Upload extends DurableObject<Env> {
     return Array.from(this.#kv.list<Digest[]>({ prefix: "chunks/" }), ([, chunks]) => chunks).flat();
   }
 
-  /** ToolEntry by offset, so that a repeated step overwrites what it wrote. */
+  /** Keyed by offset, so that a repeated step overwrites what it wrote. */
   #appendChunks(offset: number, chunks: Digest[]): void {
     for (const batch of batchesOf(chunks, { count: CHUNKS_PER_VALUE })) {
       this.#kv.put(`chunks/${String(offset).padStart(12, "0")}`, batch);
